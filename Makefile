@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+# pybluez is compiled against BlueZ's headers. Without them its tests skip.
+EXTRAS := dev$(if $(wildcard /usr/include/bluetooth/hci.h),$(shell echo ,agent))
+
+.PHONY: install demo test test-slow test-cluster test-kernel lint protos bench clean
+
+install: .venv/installed
+
+demo: .venv/installed
+	$(BIN)/positioning demo --site anchors.yaml $(ARGS)
+
+test: .venv/installed-$(EXTRAS)
+	$(PYTEST) -m "not slow and not cluster and not kernel" $(ARGS)
+
+test-slow test-cluster test-kernel: test-%: .venv/installed-$(EXTRAS)
+	$(BIN)/pytest -q -m $* $(ARGS)
+
+lint: .venv/installed-$(EXTRAS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint protos
+	$(BIN)/buf format --diff --exit-code protos
+
+protos: .venv/installed-$(EXTRAS)
+	protos/generate .
+
+bench: .venv/installed-$(EXTRAS)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv build dist
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@ .venv/installed

@@ -1,0 +1,1 @@
+"""A Bluetooth indoor positioning server."""

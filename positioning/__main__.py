@@ -1,0 +1,3 @@
+from positioning.cli.main import main
+
+main()

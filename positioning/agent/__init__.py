@@ -1,0 +1,1 @@
+"""The program on an anchor: reads RSSI over HCI and streams it to the server."""

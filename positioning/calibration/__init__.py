@@ -1,0 +1,1 @@
+"""Fits that turn recordings into a better site."""

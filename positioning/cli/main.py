@@ -1,0 +1,62 @@
+"""The `positioning` program. Results go to standard output; all else to standard error."""
+
+import importlib
+import os
+import sys
+
+import typer
+
+from positioning.core.errors import PositioningError
+
+app = typer.Typer(
+    help="Bluetooth indoor positioning. Try `positioning demo` first.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # importing Rich would double the time that --help takes
+)
+
+for _name in [
+    "demo",
+    "serve",
+    "agent",
+    "queries",
+    "replay",
+    "admin",
+    "offline",
+    "signals",
+    "calibrate",
+    "operations",
+    "cluster",
+]:
+    if os.path.exists(os.path.join(os.path.dirname(__file__), _name + ".py")):
+        app.add_typer(importlib.import_module(f"positioning.cli.{_name}").app)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(version("positioning"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_version, is_eager=True, help="Show the version and exit."
+    ),
+) -> None:
+    pass
+
+
+def main() -> None:
+    # gRPC's own log lines would bury ours, and BLAS threads only slow down matrices this small.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="positioning")
+    except PositioningError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {where}{error.strerror or error}")

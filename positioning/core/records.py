@@ -1,0 +1,62 @@
+"""What users get back: one position, event or anchor at a time. Times are Unix seconds."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Point = tuple[float, float, float]
+EventKind = Literal["enter", "leave", "away", "back"]
+AnchorState = Literal["online", "deaf", "offline"]
+
+
+@dataclass(slots=True)
+class Position:
+    """Where a device was at the end of one epoch, in metres. Fields are the CSV's columns."""
+
+    time: float
+    device: str
+    x: float
+    y: float
+    z: float
+    var_x: float
+    cov_xy: float
+    var_y: float
+    var_z: float
+    cov_xz: float = 0.0
+    cov_yz: float = 0.0
+    vx: float | None = None
+    vy: float | None = None
+    vz: float | None = None
+    anchors: tuple[str, ...] = ()
+    floor: str | None = None
+    zone: str | None = None
+    zone_probability: float | None = None
+    name: str | None = None
+    stale: bool = False
+    away: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A device entered or left a zone, fell silent, or was heard again."""
+
+    time: float
+    device: str
+    kind: EventKind
+    zone: str | None = None
+    id: int = 0  # given by the store; rises in the order of storing
+    name: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class AnchorStatus:
+    """An anchor and its health."""
+
+    id: str
+    position: Point | None
+    in_site: bool
+    state: AnchorState
+    readings_per_s: float = 0.0
+    last_heard: float | None = None
+    dropped_readings: int = 0
+    impossible_readings: int = 0
+    problem: str | None = None

@@ -1,0 +1,1 @@
+"""The server: ingest, tracking and queries over gRPC, HTTP and MQTT."""

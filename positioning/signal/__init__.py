@@ -1,0 +1,1 @@
+"""One radio link: path loss, RSSI and range filters, and noise analysis."""

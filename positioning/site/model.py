@@ -1,0 +1,145 @@
+"""A site: everything that the tracker knows about a building. Metres, right-handed, z up."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+
+from positioning.core.errors import InputError
+from positioning.core.ids import canonical_id, parse_address
+from positioning.site.devices import Device
+from positioning.site.fields import (
+    AssetName,
+    DeviceId,
+    Id,
+    Metres,
+    NonNegative,
+    Point3,
+    Positive,
+    Section,
+)
+from positioning.site.filters import RssiFilterSettings
+from positioning.site.layout import Bounds, Floor, Zone
+from positioning.site.radio import AnchorRadio, SiteRadio
+from positioning.site.tuning import EkfSettings, GridSettings, StationarySettings
+
+EstimatorName = Literal["ekf", "grid", "stationary", "nearest"]
+
+
+class Anchor(Section):
+    id: Id
+    # `unknown` in the file is None: the anchor's readings are kept for calibration, not tracked.
+    position: Annotated[Point3 | None, BeforeValidator(lambda v: None if v == "unknown" else v)]
+    name: Id | None = None
+    aliases: tuple[DeviceId, ...] = ()  # addresses or beacon ids that it is heard under
+    link: Literal["classic", "le"] | None = None  # mobile agents connect to it and poll Read_RSSI
+    radio: AnchorRadio = AnchorRadio()
+
+    @property
+    def address(self) -> str | None:
+        return next(filter(None, map(parse_address, (self.id, *self.aliases))), None)
+
+
+class Tracking(Section):
+    estimator: EstimatorName = "ekf"
+    device_height: Metres | None = None  # above the floor; a prior on z
+    epoch_s: Annotated[float, Field(ge=0.05, le=60)] = 0.5
+    stale_after_s: Positive = 15.0
+    away_after_s: Positive = 120.0
+    # Whether devices missing from `devices` are tracked. By default, only if there is no such list.
+    track_unlisted: bool | None = None
+    max_devices: Annotated[int, Field(ge=1, le=10_000_000)] = 50_000
+    rssi_filter: RssiFilterSettings | None = None
+    ekf: EkfSettings = EkfSettings()
+    grid: GridSettings = GridSettings()
+    stationary: StationarySettings = StationarySettings()
+
+
+class History(Section):
+    """The history keeps a position when either of these has passed since the last one it kept."""
+
+    min_move_m: NonNegative = 0.25
+    max_interval_s: NonNegative = 30.0
+
+
+class Site(Section):
+    """Derived values are cached, so make a changed site with `replace`, never `model_copy`."""
+
+    version: Literal[1] = 1
+    bounds: Bounds | None = None
+    radio: SiteRadio = SiteRadio()
+    radio_map: AssetName | None = None
+    tracking: Tracking = Tracking()
+    history: History = History()
+    anchors: tuple[Anchor, ...]
+    devices: tuple[Device, ...] | None = None
+    floors: tuple[Floor, ...] = ()
+    zones: tuple[Zone, ...] = ()
+
+    _assets: Mapping[str, bytes] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _unique("floor", (floor.id for floor in self.floors))
+        _unique("zone", (zone.id for zone in self.zones))
+        radios: tuple[Anchor | Device, ...] = (*self.anchors, *(self.devices or ()))
+        _unique("anchor or device", (i for r in radios for i in {canonical_id(r.id), *r.aliases}))
+        return self
+
+    def replace(self, assets: Mapping[str, bytes] | None = None, **changes: object) -> Self:
+        """A validated copy with some top-level fields, or the assets, replaced."""
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        site = self.model_validate(given | changes)
+        site._assets = self._assets if assets is None else assets
+        return site
+
+    def with_tracking(self, **changes: object) -> Self:
+        given = {name: getattr(self.tracking, name) for name in self.tracking.model_fields_set}
+        return self.replace(tracking=given | changes)
+
+    @property
+    def assets(self) -> Mapping[str, bytes]:
+        """The content of the files that the site names."""
+        return self._assets
+
+    def asset(self, name: str) -> bytes:
+        if name not in self._assets:
+            raise InputError(f"the site names {name!r}, which was not given with it")
+        return self._assets[name]
+
+    @property
+    def asset_names(self) -> list[str]:
+        names = [self.radio_map, *(floor.plan.image for floor in self.floors if floor.plan)]
+        return list(dict.fromkeys(filter(None, names)))
+
+    @cached_property
+    def placed_anchors(self) -> tuple[Anchor, ...]:
+        """The anchors with a position. Wherever an anchor is an index, it is one into this."""
+        return tuple(anchor for anchor in self.anchors if anchor.position is not None)
+
+    @cached_property
+    def anchors_by_id(self) -> Mapping[str, Anchor]:
+        return {anchor.id: anchor for anchor in self.anchors}
+
+    @cached_property
+    def devices_by_id(self) -> Mapping[str, Device]:
+        return {device.id: device for device in self.devices or ()}
+
+    @cached_property
+    def floors_upward(self) -> tuple[Floor, ...]:
+        """Wherever a floor is an index, it is one into this; 0 on a site with no floors."""
+        return tuple(sorted(self.floors, key=lambda floor: floor.elevation))
+
+    @property
+    def tracks_unlisted(self) -> bool:
+        chosen = self.tracking.track_unlisted
+        return self.devices is None if chosen is None else chosen
+
+
+def _unique(kind: str, ids: Iterable[str]) -> None:
+    seen = set()
+    for id_ in ids:
+        if id_ in seen:
+            raise ValueError(f"the {kind} id {id_!r} is used twice")
+        seen.add(id_)

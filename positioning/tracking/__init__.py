@@ -1,0 +1,1 @@
+"""The tracker: epochs, device lifetime, floors and zone events."""
