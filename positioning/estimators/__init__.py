@@ -1,9 +1,17 @@
 """Estimators: from a device's links to its position. `base` has the interface."""
 
 from positioning.estimators.base import Estimator
+from positioning.estimators.ekf import Ekf
 from positioning.estimators.nearest import Nearest
+from positioning.estimators.stationary import Stationary
 from positioning.site.model import Site
 
 
 def make_estimator(site: Site) -> Estimator:
-    return Nearest(site)
+    match site.tracking.estimator:
+        case "ekf" | "grid":
+            return Ekf(site)
+        case "stationary":
+            return Stationary(site)
+        case "nearest":
+            return Nearest(site)
