@@ -1,12 +1,58 @@
 """The building: its bounds, floors and zones."""
 
-from typing import Self
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Annotated, Self
 
-from pydantic import model_validator
+import shapely
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from positioning.site.fields import AssetName, Id, Metres, Point2, Point3, Positive, Section
 
-Polygon = tuple[Point2, ...]
+MAX_POLYGON_POINTS = 1_000
+MAX_FLOORS = 200
+MAX_ZONES = 10_000
+# Points on one line can enclose a sliver, by rounding alone.
+_MIN_AREA_M2 = 1e-4
+
+
+class LayoutError(ValueError):
+    """Floors and zones that do not fit together. `where` is the path of the field at fault."""
+
+    def __init__(self, message: str, *where: str | int) -> None:
+        super().__init__(message)
+        self.where = where
+
+
+def _few_enough(points: object) -> object:
+    """Runs before the points are parsed, so that a huge list is refused at once."""
+    # A closed polygon repeats its first point.
+    if isinstance(points, list | tuple) and len(points) > MAX_POLYGON_POINTS + 1:
+        raise ValueError(f"has {len(points):,} points; the limit is {MAX_POLYGON_POINTS:,}")
+    return points
+
+
+def _simple(points: tuple[Point2, ...]) -> tuple[Point2, ...]:
+    """The polygon with each corner once, so that open and closed ones are equal."""
+    corners = tuple(point for point, _ in itertools.groupby(points))
+    if len(corners) > 1 and corners[0] == corners[-1]:
+        corners = corners[:-1]
+    if len(corners) > MAX_POLYGON_POINTS:
+        raise ValueError(f"has {len(corners):,} points; the limit is {MAX_POLYGON_POINTS:,}")
+    if len(set(corners)) < 3:
+        raise ValueError("needs at least 3 different points, such as [[0, 0], [4, 0], [4, 3]]")
+    shape = shapely.Polygon(corners)
+    if shape.convex_hull.area < _MIN_AREA_M2:
+        raise ValueError("encloses no area: its points lie on one line")
+    if not shape.is_valid:
+        spot = re.search(r"\[(\S+) (\S+)\]", shapely.is_valid_reason(shape) or "")
+        at = f" at ({float(spot[1]):g}, {float(spot[2]):g})" if spot else ""
+        raise ValueError(f"crosses itself{at}; list its corners in order around the edge")
+    return corners
+
+
+Polygon = Annotated[tuple[Point2, ...], BeforeValidator(_few_enough), AfterValidator(_simple)]
 
 
 class Bounds(Section):
@@ -36,7 +82,8 @@ class Floor(Section):
     name: Id | None = None
     elevation: Metres = 0.0
     plan: Plan | None = None
-    walkable: tuple[Polygon, ...] = ()  # where devices can be; everywhere if empty
+    # Where devices can be; everywhere if empty.
+    walkable: Annotated[tuple[Polygon, ...], Field(max_length=MAX_ZONES)] = ()
 
 
 class Zone(Section):
@@ -44,3 +91,41 @@ class Zone(Section):
     name: Id | None = None
     floor: Id | None = None  # may be left out where there is at most one floor
     polygon: Polygon
+
+
+def check_layout(
+    floors: Sequence[Floor], zones: Sequence[Zone], bounds: Bounds | None = None
+) -> None:
+    """Raises LayoutError unless each floor has its own elevation and each zone its floor."""
+    for section, count, limit in (
+        ("floors", len(floors), MAX_FLOORS),
+        ("zones", len(zones), MAX_ZONES),
+    ):
+        if count > limit:
+            raise LayoutError(f"there are {count:,} {section}; the limit is {limit:,}", section)
+    _check_elevations(floors, bounds)
+    ids = [floor.id for floor in floors]
+    for i, zone in enumerate(zones):
+        if zone.floor in ids or (zone.floor is None and len(ids) < 2):
+            continue
+        fault = "needs a floor" if zone.floor is None else f"is on the unknown floor {zone.floor!r}"
+        choice = f"the floors are {', '.join(ids)}" if ids else "the site lists no floors"
+        raise LayoutError(f"the zone {zone.id!r} {fault}; {choice}", "zones", i, "floor")
+
+
+def _check_elevations(floors: Sequence[Floor], bounds: Bounds | None) -> None:
+    taken: dict[float, Floor] = {}
+    for i, floor in enumerate(floors):
+        where = ("floors", i, "elevation")
+        if (other := taken.setdefault(floor.elevation, floor)) is not floor:
+            raise LayoutError(
+                f"the floors {other.id!r} and {floor.id!r} are both at {floor.elevation:g} m; "
+                "give each its own elevation, the z of its ground",
+                *where,
+            )
+        if bounds and floor.elevation > bounds.max[2]:
+            raise LayoutError(
+                f"the floor {floor.id!r}, at {floor.elevation:g} m, lies above the bounds, "
+                f"which end at z = {bounds.max[2]:g}; raise the bounds",
+                *where,
+            )
