@@ -1,37 +1,23 @@
 """The devices that a site lists."""
 
-import base64
-import binascii
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SecretBytes, model_validator
 
 from positioning.core.ids import parse_address
-from positioning.site.fields import DeviceId, Id, Metres, Positive, Section
+from positioning.site.fields import DeviceId, FieldError, Id, Metres, Positive, Section
+from positioning.site.keys import REDACTED, parse_key, written_as_key
 from positioning.site.radio import DeviceRadio
-
-# Stands in for a key wherever a site is shown. Applying it back keeps the stored key.
-REDACTED = "redacted"
 
 
 def _key(value: object) -> object:
-    if not isinstance(value, str):
+    if isinstance(value, bytes | SecretBytes):
         return value
     if value == REDACTED:
         return b""
-    text = value.strip().removeprefix("irk:")
-    try:
-        key = bytes.fromhex(text.removeprefix("0x").replace(":", "").replace("-", ""))
-    except ValueError:
-        key = b""
-    if len(key) != 16:
-        try:
-            key = base64.b64decode(text, validate=True)
-        except (binascii.Error, ValueError):
-            key = b""
-    if len(key) != 16:
-        raise ValueError("a key is 16 bytes: 32 hex digits or 24 characters of base64")
-    return key
+    if key := parse_key(str(value)):
+        return key
+    raise ValueError("a key is 16 bytes: 32 hex digits or 24 characters of base64")
 
 
 class Device(Section):
@@ -45,11 +31,37 @@ class Device(Section):
     away_after_s: Positive | None = None
     radio: DeviceRadio = DeviceRadio()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _key_from_ids(cls, data: Any) -> Any:
+        """An id or alias `irk:<key>` gives the device that key, as ESPresense has it."""
+        if not isinstance(data, dict):
+            return data
+        aliases = data.get("aliases")
+        ids = [data.get("id"), *(aliases if isinstance(aliases, list | tuple) else ())]
+        if not (written := list(filter(written_as_key, ids))):
+            return data
+        keys = list(filter(None, (parse_key(str(text)) for text in (data.get("irk"), *written))))
+        if len({min(key, key[::-1]) for key in keys}) > 1:
+            raise ValueError("has two different keys; list each as a device of its own")
+        return data | {"irk": keys[0]} if keys and data.get("irk") in (None, REDACTED) else data
+
+    @model_validator(mode="after")
+    def _key_is_not_shown(self) -> Self:
+        for field, text in (("id", self.id), ("name", self.name or "")):
+            if self.key and parse_key(text) in (self.key, self.key[::-1]):
+                raise FieldError("is shown to every reader, so it cannot be the key", field)
+        return self
+
     @model_validator(mode="after")
     def _linkable(self) -> Self:
         if self.link and self.address is None:
             raise ValueError("link needs a Bluetooth address as the id or among the aliases")
         return self
+
+    @property
+    def key(self) -> bytes | None:
+        return (self.irk and self.irk.get_secret_value()) or None
 
     @property
     def address(self) -> str | None:

@@ -12,6 +12,7 @@ from positioning.site.devices import Device
 from positioning.site.fields import (
     AssetName,
     DeviceId,
+    FieldError,
     Id,
     Metres,
     NonNegative,
@@ -23,6 +24,9 @@ from positioning.site.filters import RssiFilterSettings
 from positioning.site.layout import Bounds, Floor, Zone
 from positioning.site.radio import AnchorRadio, SiteRadio
 from positioning.site.tuning import EkfSettings, GridSettings, StationarySettings
+
+# Of the file format. A newer file is refused with advice, before its keys are looked at.
+VERSION = 1
 
 EstimatorName = Literal["ekf", "grid", "stationary", "nearest"]
 
@@ -72,7 +76,7 @@ class Site(Section):
     radio_map: AssetName | None = None
     tracking: Tracking = Tracking()
     history: History = History()
-    anchors: tuple[Anchor, ...]
+    anchors: Annotated[tuple[Anchor, ...], BeforeValidator(lambda v: () if v is None else v)]
     devices: tuple[Device, ...] | None = None
     floors: tuple[Floor, ...] = ()
     zones: tuple[Zone, ...] = ()
@@ -81,10 +85,12 @@ class Site(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _unique("floor", (floor.id for floor in self.floors))
-        _unique("zone", (zone.id for zone in self.zones))
-        radios: tuple[Anchor | Device, ...] = (*self.anchors, *(self.devices or ()))
-        _unique("anchor or device", (i for r in radios for i in {canonical_id(r.id), *r.aliases}))
+        _unique(floors=[{floor.id} for floor in self.floors])
+        _unique(zones=[{zone.id} for zone in self.zones])
+        _unique(
+            anchors=[{canonical_id(anchor.id), *anchor.aliases} for anchor in self.anchors],
+            devices=[{device.id, *device.aliases} for device in self.devices or ()],
+        )
         return self
 
     def replace(self, assets: Mapping[str, bytes] | None = None, **changes: object) -> Self:
@@ -137,9 +143,13 @@ class Site(Section):
         return self.devices is None if chosen is None else chosen
 
 
-def _unique(kind: str, ids: Iterable[str]) -> None:
-    seen = set()
-    for id_ in ids:
-        if id_ in seen:
-            raise ValueError(f"the {kind} id {id_!r} is used twice")
-        seen.add(id_)
+def _unique(**sections: Iterable[set[str]]) -> None:
+    """No two items of these sections share an id. Each item is given as all of its ids."""
+    owners: dict[str, str] = {}
+    for section, items in sections.items():
+        for index, ids in enumerate(items):
+            for id_ in sorted(ids):
+                if id_ in owners:
+                    message = f"the id {id_!r} is used twice (first in {owners[id_]})"
+                    raise FieldError(message, section, index)
+                owners[id_] = section

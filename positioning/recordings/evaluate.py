@@ -1,0 +1,107 @@
+"""The accuracy measure.
+
+Each truth row from 3 s after its device's first is compared, in the horizontal plane, with the
+newest position at or before its time: what a client asking at that moment would have seen.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from positioning.core.arrays import Bools, Floats, Ints, Objects
+from positioning.core.errors import InputError
+from positioning.core.positions import Positions
+from positioning.recordings.truth import Truth
+
+WARM_UP_S = 3.0
+CHI2_95 = 5.991  # the 95 % point of χ² with two degrees of freedom
+
+
+@dataclass(frozen=True)
+class Score:
+    """Horizontal errors in metres. The names are the keys of `evaluate --json`."""
+
+    mean: float
+    median: float
+    p90: float
+    coverage: float  # the share of rows inside the reported 95 % ellipse
+    ellipse_radius: float | None  # of the circle with that ellipse's area, on average
+    missing: float  # the share of truth rows that had no position yet
+    rows: int
+
+
+@dataclass(frozen=True)
+class Errors:
+    """One row for each truth row that had a position."""
+
+    truth: Truth
+    positions: Positions
+    missing: int
+
+    @property
+    def offset_m(self) -> Floats:
+        return self.positions.xyz[:, :2] - self.truth.xyz[:, :2]
+
+    @property
+    def error_m(self) -> Floats:
+        return np.asarray(np.hypot(*self.offset_m.T))
+
+    @property
+    def mahalanobis2(self) -> Floats:
+        """The squared error in units of the reported covariance; infinite where it is singular."""
+        (dx, dy), cov, det = self.offset_m.T, self.positions.cov, self._determinant
+        form = cov[:, 1, 1] * dx * dx - 2 * cov[:, 0, 1] * dx * dy + cov[:, 0, 0] * dy * dy
+        return np.asarray(np.divide(form, det, out=np.full(len(det), np.inf), where=det > 0))
+
+    @property
+    def inside(self) -> Bools:
+        return self.mahalanobis2 <= CHI2_95
+
+    @property
+    def _determinant(self) -> Floats:
+        cov = self.positions.cov
+        return cov[:, 0, 0] * cov[:, 1, 1] - cov[:, 0, 1] ** 2
+
+    def score(self) -> Score:
+        if not (count := len(self.truth)):
+            raise InputError("no position falls within the truth's devices and times")
+        errors, det = np.sort(self.error_m), self._determinant
+        radii = np.sqrt(CHI2_95) * det[det > 0] ** 0.25
+        return Score(
+            mean=float(errors.mean()),
+            median=float(errors[count // 2]),
+            p90=float(errors[int(count * 0.9)]),
+            coverage=float(self.inside.mean()),
+            ellipse_radius=float(radii.mean()) if len(radii) else None,
+            missing=self.missing / (count + self.missing),
+            rows=count,
+        )
+
+
+def compare(positions: Positions, truth: Truth) -> Errors:
+    """Pairs truth rows with positions. The result is ordered by device, then by time."""
+    tracks = rows_by_device(positions.device, positions.time)
+    truth_rows, position_rows, missing = [np.empty(0, int)], [np.empty(0, int)], 0
+    for device, rows in rows_by_device(truth.device, truth.time).items():
+        rows = rows[truth.time[rows] >= truth.time[rows[0]] + WARM_UP_S]
+        track = tracks.get(device, np.empty(0, int))
+        newest = np.searchsorted(positions.time[track], truth.time[rows], side="right") - 1
+        missing += int(np.count_nonzero(newest < 0))
+        truth_rows.append(rows[newest >= 0])
+        position_rows.append(track[newest[newest >= 0]])
+    return Errors(
+        truth[np.concatenate(truth_rows)], positions[np.concatenate(position_rows)], missing
+    )
+
+
+def score(positions: Positions, truth: Truth) -> Score:
+    return compare(positions, truth).score()
+
+
+def rows_by_device(device: Objects, time: Floats) -> dict[str, Ints]:
+    """Each device's rows, in order of time."""
+    order = np.argsort(time, kind="stable")
+    rows: dict[str, list[int]] = {}
+    for id_, row in zip(device[order].tolist(), order.tolist(), strict=True):
+        rows.setdefault(id_, []).append(row)
+    return {id_: np.array(indices) for id_, indices in rows.items()}

@@ -1,0 +1,108 @@
+"""The site file: its text, which keeps the user's comments, and the site that it describes."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import MappingProxyType
+
+from pydantic import ValidationError
+
+from positioning.core.errors import InputError
+from positioning.core.files import read_bytes, read_text, replacing, source_name
+from positioning.core.limits import MAX_MESSAGE_BYTES
+from positioning.site.document import MAX_YAML_BYTES, Node, parse_yaml
+from positioning.site.explain import explain
+from positioning.site.model import VERSION, Site
+
+Assets = Mapping[str, bytes]
+NO_ASSETS: Assets = MappingProxyType({})
+
+_INDENT = re.compile(r"^[ \t\xa0]+(?:-[ \t\xa0]+)?", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class SiteFile:
+    text: str = field(repr=False)  # may hold keys
+    site: Site
+
+
+def parse_site(text: str, assets: Assets = NO_ASSETS, source: str = "site") -> SiteFile:
+    """`assets` holds at least the files that the site names; `source` names it in errors."""
+    text, root = parse_text(text, source)
+    return with_assets(text, validate(root, source), assets, source)
+
+
+def load_site(path: Path | str) -> SiteFile:
+    """Reads a site file, and the files that it names from beside it."""
+    source = source_name(path)
+    text, root = parse_text(read_text(path, MAX_YAML_BYTES), source)
+    site = validate(root, source)
+    beside = {name: Path(path).parent / name for name in site.asset_names}
+    assets = {name: read_bytes(p, MAX_MESSAGE_BYTES) for name, p in beside.items() if p.is_file()}
+    return with_assets(text, site, assets, source)
+
+
+def save_site(file: SiteFile, path: Path | str) -> None:
+    """Writes the assets first, so that the site file never names one that is not there."""
+    path = Path(path)
+    if path.name in file.site.assets:
+        raise InputError(f"cannot write {path}: the site names a file that is called the same")
+    for name, content in file.site.assets.items():
+        with replacing(path.parent / name) as out:
+            out.write(content)
+    holds_keys = any(device.key for device in file.site.devices or ())
+    with replacing(path, private=holds_keys or "irk:" in file.text.lower()) as out:
+        out.write(file.text.encode())
+
+
+def parse_text(text: str, source: str) -> tuple[str, Node]:
+    """The text as YAML allows it, and its tree. Tabs and no-break spaces may indent."""
+    text = re.sub(r"\r+\n", "\r\n", text.lstrip("\ufeff")) if "\r\r" in text else text
+    text = re.sub(r"\r(?!\n)", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"(?<=[:,])\xa0|\xa0(?=#)", " ", text)
+    text = _INDENT.sub(lambda indent: indent[0].replace("\xa0", " "), text)
+    try:
+        return text, parse_yaml(text, source)
+    except InputError as error:
+        if "not valid YAML" in str(error) and "\t" in text:
+            for width in (2, 4, 8):
+                with suppress(InputError):
+                    spaced = _expand_tabs(text, width)
+                    return spaced, parse_yaml(spaced, source)
+        raise
+
+
+def _expand_tabs(text: str, width: int) -> str:
+    return _INDENT.sub(lambda indent: indent[0].expandtabs(width), text)
+
+
+def validate(root: Node, source: str | None) -> Site:
+    """The site in a tree. With no `source`, as after an edit, errors name no line."""
+    name = source or "the site"
+    if not isinstance(root.value, dict):
+        fault = "is empty" if root.value is None else "is not a site file"
+        raise InputError(f"{name}, line {root.line}: {fault}; a site begins with `anchors:`")
+    version = root.value.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{name} is version {version} of the format, and this release reads up to {VERSION}; "
+            "upgrade positioning"
+        )
+    try:
+        return Site.model_validate(root.value)
+    except ValidationError as error:
+        message = explain(error, root, source)
+    raise InputError(message)  # out here, it carries no reference to the input and its keys
+
+
+def with_assets(text: str, site: Site, assets: Assets, source: str) -> SiteFile:
+    for name in site.asset_names:
+        if name not in assets:
+            line = text.count("\n", 0, max(text.find(name), 0)) + 1
+            raise InputError(
+                f"{source}, line {line}: the file {name!r} is missing; put it beside the site file"
+            )
+    named = {name: assets[name] for name in site.asset_names}
+    return SiteFile(text, site.replace(assets=named) if named else site)
