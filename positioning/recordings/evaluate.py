@@ -4,17 +4,24 @@ Each truth row from 3 s after its device's first is compared, in the horizontal 
 newest position at or before its time: what a client asking at that moment would have seen.
 """
 
-from dataclasses import dataclass
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
 
 import numpy as np
 
-from positioning.core.arrays import Bools, Floats, Ints, Objects
+from positioning.core.arrays import Bools, Floats, Ints, Objects, objects
 from positioning.core.errors import InputError
 from positioning.core.positions import Positions
 from positioning.recordings.truth import Truth
+from positioning.site.identity import Identities
+from positioning.site.model import Site
+from positioning.tracking.screening import LATEST_TIME
 
 WARM_UP_S = 3.0
 CHI2_95 = 5.991  # the 95 % point of χ² with two degrees of freedom
+_LONGEST_AFTER_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,23 @@ class Score:
     ellipse_radius: float | None  # of the circle with that ellipse's area, on average
     missing: float  # the share of truth rows that had no position yet
     rows: int
+
+    def as_json(self) -> str:
+        digits = {"ellipse_radius": 2}
+        values = asdict(self).items()
+        return json.dumps({key: v and round(v, digits.get(key, 3)) for key, v in values})
+
+    def as_text(self) -> str:
+        radius = "none" if self.ellipse_radius is None else f"{self.ellipse_radius:.2f} m"
+        return (
+            f"mean error       {self.mean:.2f} m\n"
+            f"median error     {self.median:.2f} m\n"
+            f"90th percentile  {self.p90:.2f} m\n"
+            f"coverage         {100 * self.coverage:.1f} % inside the 95 % ellipse\n"
+            f"ellipse radius   {radius}\n"
+            f"missing          {100 * self.missing:.1f} % with no position yet\n"
+            f"rows             {self.rows:,}"
+        )
 
 
 @dataclass(frozen=True)
@@ -96,6 +120,58 @@ def compare(positions: Positions, truth: Truth) -> Errors:
 
 def score(positions: Positions, truth: Truth) -> Score:
     return compare(positions, truth).score()
+
+
+def compare_parts(parts: Iterable[Positions], truth: Truth) -> Errors:
+    """`compare` for a long recording, of which it keeps only the positions that it needs.
+
+    Where the two have nothing in common, it raises an InputError that says why.
+    """
+    wanted = rows_by_device(truth.device, truth.time)
+    kept: list[Positions] = []
+    located: dict[str, None] = {}
+    first, last = np.inf, -np.inf
+    for part in filter(len, parts):
+        first, last = min(first, part.time.min()), max(last, part.time.max())
+        needed = [np.empty(0, int)]
+        for device, rows in rows_by_device(part.device, part.time).items():
+            located[device] = None
+            if device in wanted:
+                newest = np.searchsorted(part.time[rows], truth.time[wanted[device]], "right") - 1
+                needed.append(rows[np.unique(newest[newest >= 0])])
+        kept.append(part[np.concatenate(needed)])
+    errors = compare(Positions.concatenate(kept), truth)
+    # Truth that is all later than the readings would be scored against each last position.
+    if not len(errors.truth) or truth.time.min() > last + _LONGEST_AFTER_S:
+        raise InputError(_mismatch(truth, list(located), first, last))
+    return errors
+
+
+def under_site_ids(truth: Truth, site: Site) -> Truth:
+    """A truth file may call a device by its name or an alias; positions carry its id."""
+    resolve = Identities(site).device
+    ids = {device: resolve(device) for device in set(truth.device.tolist())}
+    return replace(truth, device=objects([ids[device] for device in truth.device.tolist()]))
+
+
+def _mismatch(truth: Truth, located: list[str], first: float, last: float) -> str:
+    devices = list(dict.fromkeys(truth.device.tolist()))
+    if not devices:
+        return "the truth has no rows"
+    if set(devices).isdisjoint(located):
+        return (
+            f"none of the truth's devices (such as {', '.join(devices[:3])}) is among those "
+            f"located (such as {', '.join(located[:3])})"
+        )
+    return (
+        f"the truth runs from {_date(truth.time.min())} to {_date(truth.time.max())} and the "
+        f"positions from {_date(first)} to {_date(last)}; they must overlap, after each device's "
+        f"first {WARM_UP_S:g} s"
+    )
+
+
+def _date(time: float) -> str:
+    return f"{datetime.fromtimestamp(min(max(time, 0), LATEST_TIME), UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def rows_by_device(device: Objects, time: Floats) -> dict[str, Ints]:

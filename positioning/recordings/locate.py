@@ -27,6 +27,17 @@ def track(chunks: Iterable[Readings], tracker: Tracker, skipped: Skipped) -> Ite
     skipped.counts.update(tracker.untracked)
 
 
+def positions_of(
+    chunks: Iterable[Readings], site: Site, skipped: Skipped, smooth: bool = False
+) -> Iterator[Positions]:
+    """The positions of chunks that follow one another in time; smoothed, or as they were live."""
+    if smooth:
+        from positioning.recordings import smoothing  # it builds on this module
+
+        return smoothing.smooth(chunks, site, skipped)
+    return (output.positions for output in track(chunks, Tracker(site), skipped))
+
+
 def locate(readings: Readings, site: Site) -> Positions:
     """Every position of a recording that fits in memory."""
     outputs = track([readings], Tracker(site), Skipped())

@@ -6,7 +6,7 @@ Shadowing is fixed to the place: a tag that stands still keeps the same error, a
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from positioning.core.limits import MAX_RSSI_DBM
 from positioning.core.readings import Readings
 from positioning.recordings.truth import Truth
 from positioning.recordings.walkers import Walkers
+from positioning.signal.noise_model import NoiseModel
 from positioning.signal.propagation import Propagation
+from positioning.signal.synthesis import NoiseSource
 from positioning.site.geometry import Geometry, floor_at
 from positioning.site.model import Site
 
@@ -26,9 +28,6 @@ SHADOWING_DISTANCE_M = 2.0  # its correlation falls to 1/√e over this distance
 # Only so many of the nearest anchors hear a tag, which keeps the cost flat on a large site.
 MOST_ANCHORS_HEARING = 24
 _WAVES = 12
-
-# Given the number of links and a generator, makes a function that gives each step's noise in dB.
-NoiseFactory = Callable[[int, np.random.Generator], Callable[[], Floats]]
 
 
 class Simulation:
@@ -46,7 +45,7 @@ class Simulation:
         shadowing_db: float = 3.0,
         power_spread_db: float = 3.0,
         loss: float = 0.15,
-        noise: NoiseFactory | None = None,
+        noise: NoiseModel | None = None,
     ) -> None:
         """`noise` takes the place of white noise of `noise_db`. `loss` is a share of packets."""
         if not site.placed_anchors:
@@ -68,7 +67,7 @@ class Simulation:
         self._waves = self._random.normal(0, 1 / SHADOWING_DISTANCE_M, (anchors, _WAVES, 2))
         self._phases = self._random.uniform(0, 2 * np.pi, (anchors, _WAVES))
         links = count * min(anchors, MOST_ANCHORS_HEARING)
-        self._noise = noise(links, noisy) if noise else lambda: noisy.normal(0, noise_db, links)
+        self._noise = _noise(noise and noise.at_interval(interval_s), noise_db, links, noisy)
 
     def run(self, seconds: float) -> tuple[Readings, Truth]:
         """The whole advertising intervals that end in the next `seconds`, in order of time."""
@@ -86,7 +85,7 @@ class Simulation:
         anchor = self._hearing(xyz)
         device = np.repeat(np.arange(len(xyz)), anchor.shape[1])
         anchor = anchor.ravel()
-        rssi = np.round(self._mean_dbm(xyz[device], device, anchor) + self._noise())
+        rssi = np.round(self._mean_dbm(xyz[device], device, anchor) + next(self._noise))
         heard = (self._random.random(len(rssi)) >= self._loss) & (rssi >= SENSITIVITY_DBM)
         time = np.round(now + self._delay_s[device], 3)
         readings = Readings.indexed(
@@ -120,6 +119,16 @@ class Simulation:
             - slabs * self._site.radio.floor_loss_db
             + self._shadowing_db * math.sqrt(2 / _WAVES) * np.cos(angles).sum(axis=1)
         )
+
+
+def _noise(
+    model: NoiseModel | None, white_db: float, links: int, random: np.random.Generator
+) -> Iterator[Floats]:
+    """Each step's fast noise, for every link."""
+    source = NoiseSource(model, links=links, seed=random) if model else None
+    steps = max(1, 2**16 // links)
+    while True:
+        yield from source.draw(steps) if source else random.normal(0, white_db, (steps, links))
 
 
 def _device_ids(site: Site, count: int) -> list[str]:

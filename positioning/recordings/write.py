@@ -58,8 +58,12 @@ def write_truth(out: TextIO, truth: Truth | Iterable[Truth], header: bool = True
         out.writelines(map("%r,%s,%.4f,%.4f,%.4f\n".__mod__, rows))
 
 
-def write_positions(out: TextIO, positions: Positions | Iterable[Positions | Position]) -> None:
-    """The tracker's columns or a server's records, in the same format."""
+def write_positions(
+    out: TextIO,
+    positions: Positions | Iterable[Positions | Position],
+    names: Mapping[str, str] | None = None,
+) -> None:
+    """The tracker's columns, with `names` by device id, or a server's records, in one format."""
     _write_rows(out, [POSITION_COLUMNS])
     for part in [positions] if isinstance(positions, Positions) else positions:
         if isinstance(part, Position):
@@ -67,7 +71,9 @@ def write_positions(out: TextIO, positions: Positions | Iterable[Positions | Pos
             _write_positions(out, dict(zip(POSITION_COLUMNS, values, strict=True)))
         else:
             for start in range(0, len(part), _ROWS_AT_ONCE):
-                _write_positions(out, part[start : start + _ROWS_AT_ONCE].columns())
+                columns = part[start : start + _ROWS_AT_ONCE].columns()
+                columns["name"] = list(map((names or {}).get, columns["device"]))
+                _write_positions(out, columns)
 
 
 def _write_positions(out: TextIO, columns: dict[str, list[Any]]) -> None:

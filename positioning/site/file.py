@@ -97,6 +97,12 @@ def validate(root: Node, source: str | None) -> Site:
     raise InputError(message)  # out here, it carries no reference to the input and its keys
 
 
+def _check_plan(name: str, content: bytes) -> None:
+    from positioning.site.plans import check_plan  # Pillow is slow to import
+
+    check_plan(name, content)
+
+
 def with_assets(text: str, site: Site, assets: Assets, source: str) -> SiteFile:
     for name in site.asset_names:
         if name not in assets:
@@ -104,5 +110,7 @@ def with_assets(text: str, site: Site, assets: Assets, source: str) -> SiteFile:
             raise InputError(
                 f"{source}, line {line}: the file {name!r} is missing; put it beside the site file"
             )
+    for image in {floor.plan.image for floor in site.floors if floor.plan}:
+        _check_plan(image, assets[image])
     named = {name: assets[name] for name in site.asset_names}
     return SiteFile(text, site.replace(assets=named) if named else site)

@@ -21,7 +21,7 @@ from positioning.site.fields import (
     Section,
 )
 from positioning.site.filters import RssiFilterSettings
-from positioning.site.layout import Bounds, Floor, Zone
+from positioning.site.layout import Bounds, Floor, LayoutError, Zone, check_layout
 from positioning.site.radio import AnchorRadio, SiteRadio
 from positioning.site.tuning import EkfSettings, GridSettings, StationarySettings
 
@@ -91,6 +91,10 @@ class Site(Section):
             anchors=[{canonical_id(anchor.id), *anchor.aliases} for anchor in self.anchors],
             devices=[{device.id, *device.aliases} for device in self.devices or ()],
         )
+        try:
+            check_layout(self.floors, self.zones, self.bounds)
+        except LayoutError as error:
+            raise FieldError(str(error), *error.where) from None
         return self
 
     def replace(self, assets: Mapping[str, bytes] | None = None, **changes: object) -> Self:
