@@ -8,21 +8,22 @@ from typing import Annotated, Self
 import shapely
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from positioning.site.fields import AssetName, Id, Metres, Point2, Point3, Positive, Section
+from positioning.site.fields import (
+    AssetName,
+    FieldError,
+    Id,
+    Metres,
+    Point2,
+    Point3,
+    Positive,
+    Section,
+)
 
 MAX_POLYGON_POINTS = 1_000
 MAX_FLOORS = 200
 MAX_ZONES = 10_000
 # Points on one line can enclose a sliver, by rounding alone.
 _MIN_AREA_M2 = 1e-4
-
-
-class LayoutError(ValueError):
-    """Floors and zones that do not fit together. `where` is the path of the field at fault."""
-
-    def __init__(self, message: str, *where: str | int) -> None:
-        super().__init__(message)
-        self.where = where
 
 
 def _few_enough(points: object) -> object:
@@ -96,13 +97,13 @@ class Zone(Section):
 def check_layout(
     floors: Sequence[Floor], zones: Sequence[Zone], bounds: Bounds | None = None
 ) -> None:
-    """Raises LayoutError unless each floor has its own elevation and each zone its floor."""
+    """Raises FieldError unless each floor has its own elevation and each zone its floor."""
     for section, count, limit in (
         ("floors", len(floors), MAX_FLOORS),
         ("zones", len(zones), MAX_ZONES),
     ):
         if count > limit:
-            raise LayoutError(f"there are {count:,} {section}; the limit is {limit:,}", section)
+            raise FieldError(f"there are {count:,} {section}; the limit is {limit:,}", section)
     _check_elevations(floors, bounds)
     ids = [floor.id for floor in floors]
     for i, zone in enumerate(zones):
@@ -110,7 +111,7 @@ def check_layout(
             continue
         fault = "needs a floor" if zone.floor is None else f"is on the unknown floor {zone.floor!r}"
         choice = f"the floors are {', '.join(ids)}" if ids else "the site lists no floors"
-        raise LayoutError(f"the zone {zone.id!r} {fault}; {choice}", "zones", i, "floor")
+        raise FieldError(f"the zone {zone.id!r} {fault}; {choice}", "zones", i, "floor")
 
 
 def _check_elevations(floors: Sequence[Floor], bounds: Bounds | None) -> None:
@@ -118,13 +119,13 @@ def _check_elevations(floors: Sequence[Floor], bounds: Bounds | None) -> None:
     for i, floor in enumerate(floors):
         where = ("floors", i, "elevation")
         if (other := taken.setdefault(floor.elevation, floor)) is not floor:
-            raise LayoutError(
+            raise FieldError(
                 f"the floors {other.id!r} and {floor.id!r} are both at {floor.elevation:g} m; "
                 "give each its own elevation, the z of its ground",
                 *where,
             )
         if bounds and floor.elevation > bounds.max[2]:
-            raise LayoutError(
+            raise FieldError(
                 f"the floor {floor.id!r}, at {floor.elevation:g} m, lies above the bounds, "
                 f"which end at z = {bounds.max[2]:g}; raise the bounds",
                 *where,
