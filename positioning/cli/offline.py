@@ -93,8 +93,9 @@ def evaluate(
         from positioning.recordings.error_plot import error_figure
         from positioning.recordings.plotting import save_figure
 
+        name = source_name(Path(*readings.parts[-3:]))
         method = model.tracking.estimator + ", smoothed" * smooth
-        save_figure(error_figure(errors, model, f"{source_name(readings)}, {method}"), plot)
+        save_figure(error_figure(errors, model, f"{name}, {method}"), plot)
 
 
 @app.command()
@@ -124,8 +125,8 @@ def simulate(
     from positioning.recordings.write import write_readings, write_truth
 
     _check_distinct(inputs=[site, noise], outputs=[output or Path("-"), truth])
-    if not seconds >= interval or math.isnan(start or 0):
-        raise InputError("--seconds must be at least --interval, and --start a number")
+    if not seconds >= interval:
+        raise InputError("--seconds must be at least --interval")
     simulation = Simulation(
         _site(site, None),
         devices,

@@ -18,6 +18,8 @@ from positioning.site.geometry import Geometry, floor_at
 from positioning.site.model import Site
 
 MOST_MAPS = 6
+_HEIGHT_IN = 7.2
+_MAPS_WIDTH_IN = (6.5, 11.0)
 _STILL_M = 0.3
 _MOST_POINTS = 2_000
 _MOST_ELLIPSES = 12
@@ -34,10 +36,8 @@ class _Map:
 
 def error_figure(errors: Errors, site: Site, title: str) -> Figure:
     maps, left_out = _choose_maps(errors, site)
-    columns = math.ceil(len(maps) / 2) if len(maps) > 2 else len(maps)
-    rows = math.ceil(len(maps) / columns)
-    width_in = 7.2 if len(maps) == 1 else 3.7 * columns if rows > 1 else 10.0
-    figure = new_figure(width_in + 4, 7.2)
+    rows, columns, width_in = _grid(len(maps), Geometry.of(site))
+    figure = new_figure(width_in + 4, _HEIGHT_IN)
     left, right = np.ravel(figure.subfigures(1, 2, width_ratios=[width_in, 4]))
 
     for index, map_ in enumerate(maps, 1):
@@ -47,13 +47,27 @@ def error_figure(errors: Errors, site: Site, title: str) -> Figure:
         axes.set_title(plain(map_.title))
     left.legend(handles=_legend(), loc="outside lower center", ncols=5)
 
-    spread, honesty = right.subplots(2, 1)
+    spread, honesty = right.subplots(2, 1, gridspec_kw={"hspace": 0.08})
     _draw_spread(spread, errors)
     _draw_honesty(honesty, errors)
-    note = f"; {left_out} more tracks lie between the best and the worst shown" * bool(left_out)
+    note = f" ({left_out} tracks between best and worst not drawn)" * bool(left_out)
     heading = f"Mean error {errors.score().mean:.2f} m: {plain(title[-70:])}{note}"
     figure.suptitle(heading, x=0.01, ha="left", size=12)
     return figure
+
+
+def _grid(count: int, geometry: Geometry) -> tuple[int, int, float]:
+    """The rows, columns and width in inches that draw `count` maps largest."""
+    width_m, depth_m, _ = geometry.area_high - geometry.area_low
+    narrowest_in, widest_in = _MAPS_WIDTH_IN
+
+    def map_width_in(rows: int) -> float:
+        fits_height = ((_HEIGHT_IN - 0.7) / rows - 0.6) * width_m / depth_m
+        return float(min(fits_height, widest_in / math.ceil(count / rows) - 0.5))
+
+    rows = max(range(1, min(count, 3) + 1), key=lambda rows: map_width_in(rows) * 1.15**rows)
+    columns = math.ceil(count / rows)
+    return rows, columns, max(narrowest_in, columns * (map_width_in(rows) + 0.5))
 
 
 def _choose_maps(errors: Errors, site: Site) -> tuple[list[_Map], int]:
@@ -143,7 +157,7 @@ def _draw_honesty(axes: Axes, errors: Errors) -> None:
     axes.plot(0.95, coverage, "o", color=_ESTIMATE, mec="white")
     axes.text(0.04, 0.93, "too cautious", color=FAINT)
     axes.text(0.98, 0.04, "too confident", color=FAINT, ha="right")
-    axes.set(title=f"The 95 % ellipse holds the truth {100 * coverage:.0f} % of the time")
+    axes.set(title=f"Truth inside the 95 % ellipse: {100 * coverage:.0f} %")
     axes.set(xlabel="what an ellipse claims", ylabel="what it holds", xlim=(0, 1), ylim=(0, 1.02))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1, symbol=" %"))

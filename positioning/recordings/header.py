@@ -95,8 +95,8 @@ def _no_header(best: Header | None, schema: Schema, source: str) -> str:
     if best is None:
         return f"{source} is empty; it should begin with the header {expected}"
     where = f"{source}, line {best.line}"
-    if not best.columns:
-        return f"{where}: no header; the file should begin with {expected}"
+    if len(best.columns) < 2:
+        return f"{source}, line 1: no header; the file should begin with {expected}"
     missing = next(name for name in schema.required if name not in best.columns)
     taken = {column.index for column in best.columns.values()}
     spare = [cell.strip()[:40] for i, cell in enumerate(best.cells) if i not in taken]

@@ -94,6 +94,7 @@ def draw_site(axes: Axes, site: Site, floor: int | None = None, labels: bool = T
         axes.annotate(name, xy, (0, 5), textcoords="offset points", ha="center", size=7.5, zorder=5)
     axes.set_aspect("equal")
     axes.autoscale_view()
+    axes.locator_params(steps=[1, 2, 5, 10])
     if labels:
         axes.set(xlabel="x (m)", ylabel="y (m)")
 

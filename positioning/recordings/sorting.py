@@ -11,8 +11,9 @@ from positioning.core.arrays import Floats, Records
 
 RUN_ROWS = 2**18
 CHUNK_ROWS = 2**17
-# Each run is indexed by the time of every so-manieth row.
+# Each run is indexed by the time of one row in this many.
 _STRIDE = 256
+_IN_MEMORY_BYTES = 2**24
 
 
 @dataclass
@@ -40,7 +41,7 @@ def by_time(parts: list[Records]) -> Records:
 
 def sorted_chunks(parts: Iterable[Records]) -> Iterator[tuple[Records, float]]:
     """Chunks in order of their `time` field, each with the share of all rows given so far."""
-    with tempfile.SpooledTemporaryFile(max_size=2**24) as file:
+    with tempfile.SpooledTemporaryFile(max_size=_IN_MEMORY_BYTES) as file:
         runs, total = [], 0
         for rows in _runs(parts):
             file.write(rows.tobytes())

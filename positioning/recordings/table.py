@@ -22,6 +22,7 @@ from positioning.site.keys import without_keys
 
 BLOCK_BYTES = 2**20
 MAX_LINE_LENGTH = 2**20
+_HEAD_BYTES = 256  # enough to tell the encoding
 
 Progress = Callable[[float], None]
 
@@ -66,7 +67,7 @@ def _decoded(file: BinaryIO, source: str, progress: Progress | None) -> Iterator
     zipped = isinstance(file, io.BufferedReader) and file.peek(2).startswith(b"\x1f\x8b")
     read = GzipFile(fileobj=file).read if zipped else file.read
     try:
-        data = read(max(BLOCK_BYTES, 256))
+        data = read(_HEAD_BYTES)
         decoder = io.IncrementalNewlineDecoder(decoder_for(data, source), translate=True)
         while data:
             yield decoder.decode(data)

@@ -19,7 +19,8 @@ _UNIT = re.compile(r"(?<=\d)\s*(?:dbm|db|m)$")
 # Thousands are certain where there are two groups, or a decimal mark of the other kind.
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,.'’\s])\d{3}(?:(?:\1\d{3})+|(?=(?!\1)[.,]))(?:[.,]\d+)?")
 _COMMA_OR_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
-_ROUNDED_TIME = re.compile(r"\s*\d(?:[.,]\d{1,5})?E\+(?:09|1\d)\s*")
+# How a spreadsheet saves a long number, such as a time or an address with no letters in it.
+_ROUNDED = re.compile(r"\s*\d(?:[.,]\d{1,5})?E\+(?:09|1\d)\s*")
 _DAY_OR_MONTH_FIRST = re.compile(r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2,4}\b")
 _YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d\d?)[/.-](\d\d?)[T\s]+(\d\d?):")
 # A Unix time of 1e11 is the year 5138 in seconds and 1973 in milliseconds; and so on up.
@@ -45,11 +46,12 @@ class Times:
 
     def __call__(self, block: Block) -> Floats:
         cells, scale = block.cells["time"], block.header.columns["time"].scale
-        if "E+" in "".join(cells) and all(map(_ROUNDED_TIME.fullmatch, cells)):
+        if "E+" in "".join(cells) and all(map(_ROUNDED.fullmatch, cells)):
             problem = "was rounded by a spreadsheet; format the column as a number and save again"
             raise block.error("time", cells[0], problem)
         values = _plain_numbers(cells)
         if values is None:
+            _refuse_ambiguous_commas(block, "time")
             values = _each(block, "time", lambda cell: self._time(cell, block))
         elif scale != 1:
             values = values / round(1 / scale)
@@ -85,12 +87,17 @@ class Names:
 
     def __call__(self, block: Block) -> Ints:
         cells = block.cells[self._column]
-        index = {cell: self._intern(cell) for cell in dict.fromkeys(cells)}
+        index = {cell: self._intern(cell, block) for cell in dict.fromkeys(cells)}
         return np.fromiter(map(index.__getitem__, cells), np.int32, len(cells))
 
-    def _intern(self, cell: str) -> int:
+    def _intern(self, cell: str, block: Block) -> int:
         if cell in self._index and not cell.startswith("'"):
             return self._index[cell]
+        if _ROUNDED.fullmatch(cell):
+            problem = (
+                "was made a number by a spreadsheet; format the column as text and enter it again"
+            )
+            raise block.error(self._column, cell, problem)
         name = self._spelling(original_text(cell.strip()))
         if name not in self._index:
             self._index[name] = len(self.ids)

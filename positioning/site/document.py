@@ -20,6 +20,7 @@ MAX_YAML_DEPTH = 32
 MAX_YAML_VALUES = 1_000_000  # keys included, and each alias at the size of what it stands for
 MERGE = "<<"
 
+_TOO_DEEP = f"nested deeper than the limit of {MAX_YAML_DEPTH} levels"
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,8}")
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
@@ -41,21 +42,27 @@ class Node:
 
 def parse_yaml(text: str, source: str) -> Node:
     """The one document in `text`. An empty one is a scalar whose value is None."""
-    if len(text) > MAX_YAML_BYTES:
-        raise InputError(f"{source} is over the limit of {MAX_YAML_BYTES // 2**20} MiB")
+    check_size(text, source)
     if bad := yaml.reader.Reader.NON_PRINTABLE.search(text):
         line = text.count("\n", 0, bad.start()) + 1
         raise InputError(f"{source}, line {line}: unprintable character U+{ord(bad[0]):04X}")
     try:
         return _Builder(text, source).document()
     except yaml.MarkedYAMLError as error:
-        raise InputError(without_keys(_syntax_message(error, source))) from None
+        raise InputError(_syntax_message(error, source)) from None
+
+
+def check_size(text: str, source: str) -> None:
+    if len(text) > MAX_YAML_BYTES or len(text.encode(errors="replace")) > MAX_YAML_BYTES:
+        raise InputError(f"{source} is over the limit of {MAX_YAML_BYTES // 2**20} MiB")
 
 
 def _syntax_message(error: yaml.MarkedYAMLError, source: str) -> str:
     line = error.problem_mark.line + 1 if error.problem_mark else 1
     began = error.context_mark.line + 1 if error.context_mark else line
     context, problem = error.context or "", error.problem or ""
+    if "nesting depth" in problem:  # libyaml's own limit, met while it looks ahead
+        return f"{source}, line {line}: {_TOO_DEEP}"
     if "simple key" in context:
         line, advice = began, "write it as `key: value`, or begin a comment with #"
     elif "flow" in context or "quoted" in context:
@@ -64,7 +71,7 @@ def _syntax_message(error: yaml.MarkedYAMLError, source: str) -> str:
         advice = "indent with spaces, and put text that begins with a symbol in quotes"
     else:
         advice = "check the indentation, and that a space follows each colon"
-    return f"{source}, line {line}: not valid YAML ({problem}); {advice}"
+    return f"{source}, line {line}: not valid YAML ({without_keys(problem)}); {advice}"
 
 
 class _Builder:
@@ -123,11 +130,11 @@ class _Builder:
         self._values += values
         self._characters += characters
         if _depth(target.value) > MAX_YAML_DEPTH:
-            raise self._too_deep(node)
+            raise self._error(node.line, _TOO_DEEP)
 
     def _collection(self, node: Node, event: Any, depth: int) -> None:
         if depth >= MAX_YAML_DEPTH:
-            raise self._too_deep(node)
+            raise self._error(node.line, _TOO_DEEP)
         node.flow = bool(event.flow_style)
         while not isinstance(inner := self._next(), yaml.CollectionEndEvent):
             node.children.append(self._node(inner, depth + 1))
@@ -157,9 +164,6 @@ class _Builder:
                 raise self._error(node.line, f"{MERGE} takes a mapping, or a list of them")
             mapping = defaults | mapping
         return mapping
-
-    def _too_deep(self, node: Node) -> InputError:
-        return self._error(node.line, f"nested deeper than the limit of {MAX_YAML_DEPTH} levels")
 
     def _error(self, line: int, message: str) -> InputError:
         return InputError(f"{self._source}, line {line}: {without_keys(message)}")

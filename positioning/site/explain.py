@@ -50,11 +50,17 @@ def explain(error: ValidationError, root: Node, source: str | None) -> str:
     if isinstance(cause := fault.get("ctx", {}).get("error"), FieldError):
         location = (*location, *cause.location)
     line, path, value = _follow(root, location)
-    parent = ".".join(path.split(".")[:-1]) if path.endswith(f".{_last_key(location)}") else ""
     if fault["type"] == "extra_forbidden":
-        path, problem = parent, _unknown_key(location)
-    else:
-        problem = _problem(fault, location, value)
+        return _sentence(source, line, _follow(root, location[:-1])[1], _unknown_key(location))
+    return _sentence(source, line, path, _problem(fault, location, value))
+
+
+def fault_at(root: Node, location: Location, problem: str, source: str | None) -> str:
+    line, path, _ = _follow(root, location)
+    return _sentence(source, line, path, problem)
+
+
+def _sentence(source: str | None, line: int, path: str, problem: str) -> str:
     where = f"{source}, line {line}: " if source else ""
     return where + without_keys(f"{path}: {problem}" if path else problem)
 
@@ -126,7 +132,8 @@ def _unknown_key(location: Location) -> str:
         return f"{problem}; write decimals with a point, and lists in [brackets]"
     if _SYNONYMS.get(key.casefold()) in known:
         return f"{problem}; did you mean {_SYNONYMS[key.casefold()]!r}?"
-    if homes and not difflib.get_close_matches(key, known, cutoff=0.8):
+    similar = difflib.get_close_matches(key, known, cutoff=0.8) or any(key in k for k in known)
+    if homes and not similar:
         home = f"under {homes[0]!r}" if homes[0] else "at the top level, not indented"
         return f"{problem}; it belongs {home}"
     return problem + (suggestion(key, known) or f"; the keys here are {', '.join(known)}")

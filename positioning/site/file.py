@@ -12,8 +12,8 @@ from pydantic import ValidationError
 from positioning.core.errors import InputError
 from positioning.core.files import read_bytes, read_text, replacing, source_name
 from positioning.core.limits import MAX_MESSAGE_BYTES
-from positioning.site.document import MAX_YAML_BYTES, Node, parse_yaml
-from positioning.site.explain import explain
+from positioning.site.document import MAX_YAML_BYTES, Node, check_size, parse_yaml
+from positioning.site.explain import explain, fault_at
 from positioning.site.model import VERSION, Site
 
 Assets = Mapping[str, bytes]
@@ -53,16 +53,17 @@ def save_site(file: SiteFile, path: Path | str) -> None:
         with replacing(path.parent / name) as out:
             out.write(content)
     holds_keys = any(device.key for device in file.site.devices or ())
-    with replacing(path, private=holds_keys or "irk:" in file.text.lower()) as out:
+    with replacing(path, private=holds_keys) as out:
         out.write(file.text.encode())
 
 
 def parse_text(text: str, source: str) -> tuple[str, Node]:
     """The text as YAML allows it, and its tree. Tabs and no-break spaces may indent."""
-    text = re.sub(r"\r+\n", "\r\n", text.lstrip("\ufeff")) if "\r\r" in text else text
+    check_size(text, source)
     text = re.sub(r"\r(?!\n)", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     text = re.sub(r"(?<=[:,])\xa0|\xa0(?=#)", " ", text)
-    text = _INDENT.sub(lambda indent: indent[0].replace("\xa0", " "), text)
+    if "\xa0" in text:
+        text = _INDENT.sub(lambda indent: indent[0].replace("\xa0", " "), text)
     try:
         return text, parse_yaml(text, source)
     except InputError as error:
@@ -90,11 +91,21 @@ def validate(root: Node, source: str | None) -> Site:
             f"{name} is version {version} of the format, and this release reads up to {VERSION}; "
             "upgrade positioning"
         )
+    _refuse_empty_positions(root, source)
     try:
         return Site.model_validate(root.value)
     except ValidationError as error:
         message = explain(error, root, source)
     raise InputError(message)  # out here, it carries no reference to the input and its keys
+
+
+def _refuse_empty_positions(root: Node, source: str | None) -> None:
+    """In Python None is `unknown`, but in a file it is more likely a line left unfinished."""
+    anchors = root.value.get("anchors")
+    for index, anchor in enumerate(anchors if isinstance(anchors, list) else ()):
+        if isinstance(anchor, dict) and anchor.get("position", ()) is None:
+            problem = "is empty; write [x, y, z], or `unknown`"
+            raise InputError(fault_at(root, ("anchors", index, "position"), problem, source))
 
 
 def _check_plan(name: str, content: bytes) -> None:

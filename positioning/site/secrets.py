@@ -16,8 +16,8 @@ _SPELLING = re.compile(
     r"(?=((?:(?:0x)?[0-9a-f]{2}(?:[:\- ]|, ?)?){15}(?:0x)?[0-9a-f]{2}|[a-z0-9+/]{22}==))",
     re.IGNORECASE,
 )
-_CALLED_A_KEY = re.compile(r"(?:irk|key)\b[^#\n]{0,24}$", re.IGNORECASE)
-_BEACON = re.compile(r"(?:beacon|eddystone):[0-9a-f-]*$", re.IGNORECASE)
+_CALLED_A_KEY = re.compile(r"(?:irk|key)s?\b[^#]{0,40}$", re.IGNORECASE)
+_BEACON = re.compile(r"(?:beacon|eddystone|uuid)\W{1,3}[0-9a-f-]*$", re.IGNORECASE)
 
 
 def redact(text: str) -> str:
@@ -79,13 +79,18 @@ def _take_keys(item: dict[str, Any]) -> list[str]:
 
 
 def _redact_mentions(text: str, keys: set[bytes]) -> str:
-    """Hides the known keys in any spelling, and others that a comment calls a key."""
+    """Hides the known keys in any spelling, and whatever else in a comment looks like one."""
     pieces, done = [], 0
     for match in _SPELLING.finditer(text):
         start, end = match.span(1)
         before = text[max(0, start - 200) : start].rpartition("\n")[2]
-        called_a_key = "#" in before and _CALLED_A_KEY.search(before) and not _BEACON.search(before)
-        if start >= done and (called_a_key or parse_key(match[1]) in keys):
+        if start >= done and (parse_key(match[1]) in keys or _suspect(match[1], before)):
             pieces += text[done:start], REDACTED
             done = end
     return "".join(pieces) + text[done:]
+
+
+def _suspect(spelling: str, before: str) -> bool:
+    if "#" not in before or _BEACON.search(before):
+        return False
+    return bool(_CALLED_A_KEY.search(before)) or not re.search("[-:, ]", spelling)

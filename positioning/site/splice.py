@@ -106,22 +106,19 @@ class _Splicer:
 
     def _editable(self, node: Node, new: Any) -> bool:
         """Whether `node` can be changed entry by entry."""
-        if not node.children or not new or type(new) is not type(node.value):
-            return False
-        if node.kind == "list":
-            return True
-        written = {key.value for key, _ in node.entries()}
-        return all(name in written or name in new for name in node.value)
+        return bool(node.children and new) and type(new) is type(node.value)
 
     def _mapping(self, node: Node, new: dict[str, Any]) -> Iterator[Splice]:
         entries = list(node.entries())
         spans = [(key.start, max(key.end, child.end)) for key, child in entries]
-        kept = [key.value in new or key.value == MERGE for key, _ in entries]
         written = {key.value for key, _ in entries}
+        # A key that is merged in can only be deleted by writing out the others.
+        merges = MERGE in written and node.value.keys() <= new.keys()
+        kept = [key.value in new or (key.value == MERGE and merges) for key, _ in entries]
         added = {
             name: value
             for name, value in new.items()
-            if name not in written and not (name in node.value and same(node.value[name], value))
+            if name not in written and not (merges and same(node.value.get(name), value))
         }
         for key, child in entries:
             if key.value in new:
