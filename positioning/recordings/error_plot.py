@@ -38,7 +38,8 @@ def error_figure(errors: Errors, site: Site, title: str) -> Figure:
     maps, left_out = _choose_maps(errors, site)
     rows, columns, width_in = _grid(len(maps), Geometry.of(site))
     figure = new_figure(width_in + 4, _HEIGHT_IN)
-    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=[width_in, 4]))
+    halves = figure.add_gridspec(1, 2, width_ratios=[width_in, 4])
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
 
     for index, map_ in enumerate(maps, 1):
         axes = left.add_subplot(rows, columns, index)
@@ -77,7 +78,7 @@ def _choose_maps(errors: Errors, site: Site) -> tuple[list[_Map], int]:
     for floor in np.unique(floors).tolist():
         here = np.flatnonzero(floors == floor)
         where = f", {site.floors_upward[floor].id}" if len(site.floors) > 1 else ""
-        still = []
+        still: list[Ints] = []
         for id_, rows in rows_by_device(errors.truth.device[here], errors.truth.time[here]).items():
             if np.ptp(errors.truth.xyz[here[rows], :2], axis=0).max() < _STILL_M:
                 still.append(here[rows])
@@ -114,10 +115,10 @@ def _draw_still(axes: Axes, errors: Errors, tracks: list[Ints]) -> None:
     true = np.array([errors.truth.xyz[rows[0], :2] for rows in tracks])
     mean = np.array([errors.positions.xyz[rows, :2].mean(axis=0) for rows in tracks])
     ties = list(np.stack([true, mean], axis=1))
-    axes.scatter(*cloud.T, s=4, color=_ESTIMATE, alpha=0.18, lw=0, zorder=2)
+    axes.scatter(cloud[:, 0], cloud[:, 1], s=4, color=_ESTIMATE, alpha=0.18, lw=0, zorder=2)
     axes.add_collection(LineCollection(ties, colors=_ERROR, lw=0.9, zorder=3))
-    axes.scatter(*true.T, s=18, color=INK, zorder=4)
-    axes.scatter(*mean.T, s=22, color=_ESTIMATE, ec="white", lw=0.5, zorder=4)
+    axes.scatter(true[:, 0], true[:, 1], s=18, color=INK, zorder=4)
+    axes.scatter(mean[:, 0], mean[:, 1], s=22, color=_ESTIMATE, ec="white", lw=0.5, zorder=4)
     for index in _spaced(len(tracks), len(tracks) if len(tracks) <= _MOST_ELLIPSES else 1):
         last = tracks[index][-1]
         _draw_ellipse(axes, errors.positions.xyz[last, :2], errors.positions.cov[last])

@@ -66,7 +66,8 @@ def read_truth(path: Path | str) -> Truth:
 
 def read_anchors(path: Path | str) -> list[tuple[str, Point]]:
     """Ids and positions, in the order of the file."""
-    names, first_line, anchors = Names("id"), {}, []
+    names, anchors = Names("id"), []
+    first_line: dict[str, int] = {}
     for block in read_blocks(path, _ANCHORS):
         rows = zip(block.lines, _ids(block, "id", names), _points(block).tolist(), strict=True)
         for line, id_, (x, y, z) in rows:

@@ -101,7 +101,7 @@ class _Builder:
         if isinstance(event, yaml.ScalarEvent):
             self._scalar(node, event)
         elif isinstance(event, yaml.AliasEvent):
-            self._alias(node, event.anchor)
+            self._alias(node, str(event.anchor))
         else:
             self._collection(node, event, depth)
         if self._values > MAX_YAML_VALUES or self._characters > 2 * MAX_YAML_BYTES:

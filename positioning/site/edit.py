@@ -12,7 +12,7 @@ from positioning.site.keys import without_keys
 from positioning.site.render import block, plain_data
 from positioning.site.splice import rewrite
 
-SECTIONS = ("anchors", "devices", "floors", "zones")
+SECTIONS = ("anchors", "devices", "floors", "zones", "survey_spots")
 _SOURCE = "the site"
 
 Item = dict[str, Any]
@@ -81,7 +81,7 @@ class Editor:
     def _existing(self, section: str, id: str) -> Item:
         items, id = self._items(section), _spelling(section)(id)
         if id not in items:
-            missing = f"the site has no {section.removesuffix('s')} {without_keys(id)[:200]!r}"
+            missing = f"the site has no {section.removesuffix('s').replace('_', ' ')} {without_keys(id)[:200]!r}"
             raise NotFoundError(missing + suggestion(id, items))
         return items[id]
 

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from positioning.core.errors import InputError
 from positioning.core.ids import canonical_id, parse_address
+from positioning.site.calibration import Calibration, SurveySpot
 from positioning.site.devices import Device
 from positioning.site.fields import (
     AssetName,
@@ -21,7 +22,7 @@ from positioning.site.fields import (
     Section,
 )
 from positioning.site.filters import RssiFilterSettings
-from positioning.site.layout import Bounds, Floor, LayoutError, Zone, check_layout
+from positioning.site.layout import Bounds, Floor, Zone, check_layout
 from positioning.site.radio import AnchorRadio, SiteRadio
 from positioning.site.tuning import EkfSettings, GridSettings, StationarySettings
 
@@ -76,25 +77,25 @@ class Site(Section):
     radio_map: AssetName | None = None
     tracking: Tracking = Tracking()
     history: History = History()
+    calibration: Calibration = Calibration()
     anchors: Annotated[tuple[Anchor, ...], BeforeValidator(lambda v: () if v is None else v)]
     devices: tuple[Device, ...] | None = None
     floors: tuple[Floor, ...] = ()
     zones: tuple[Zone, ...] = ()
+    survey_spots: tuple[SurveySpot, ...] = ()
 
     _assets: Mapping[str, bytes] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _unique(floors=[{floor.id} for floor in self.floors])
+        _unique(survey_spots=[{spot.id} for spot in self.survey_spots])
         _unique(zones=[{zone.id} for zone in self.zones])
         _unique(
             anchors=[{canonical_id(anchor.id), *anchor.aliases} for anchor in self.anchors],
             devices=[{device.id, *device.aliases} for device in self.devices or ()],
         )
-        try:
-            check_layout(self.floors, self.zones, self.bounds)
-        except LayoutError as error:
-            raise FieldError(str(error), *error.where) from None
+        check_layout(self.floors, self.zones, self.bounds)
         return self
 
     def replace(self, assets: Mapping[str, bytes] | None = None, **changes: object) -> Self:

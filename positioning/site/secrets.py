@@ -80,7 +80,8 @@ def _take_keys(item: dict[str, Any]) -> list[str]:
 
 def _redact_mentions(text: str, keys: set[bytes]) -> str:
     """Hides the known keys in any spelling, and whatever else in a comment looks like one."""
-    pieces, done = [], 0
+    pieces: list[str] = []
+    done = 0
     for match in _SPELLING.finditer(text):
         start, end = match.span(1)
         before = text[max(0, start - 200) : start].rpartition("\n")[2]

@@ -59,7 +59,8 @@ def _checked(text: str, root: Node, wanted: Any, source: str) -> tuple[str, Node
 
 def _apply(text: str, splices: list[Splice]) -> str:
     newline = "\r\n" if "\r\n" in text else "\n"
-    pieces, done = [], 0
+    pieces: list[str] = []
+    done = 0
     for start, end, new in sorted(splices, key=lambda splice: splice[:2]):
         pieces += text[done:start], new.replace("\n", newline)
         done = max(done, end)
@@ -106,7 +107,8 @@ class _Splicer:
 
     def _editable(self, node: Node, new: Any) -> bool:
         """Whether `node` can be changed entry by entry."""
-        return bool(node.children and new) and type(new) is type(node.value)
+        has_comment = node.flow and "#" in self._text[node.start : node.end]
+        return bool(has_comment or (node.children and new)) and type(new) is type(node.value)
 
     def _mapping(self, node: Node, new: dict[str, Any]) -> Iterator[Splice]:
         entries = list(node.entries())
@@ -125,7 +127,7 @@ class _Splicer:
                 yield from self._entry(node, key, child, new[key.value])
         if node.flow:
             items = [f"{inline(name)}: {inline(value)}" for name, value in added.items()]
-            yield from self._in_brackets(spans, kept, items)
+            yield from self._in_brackets(node, spans, kept, items)
         else:
             yield from self._in_lines(spans, kept, block(added, self._column(spans[0][0])))
 
@@ -159,7 +161,7 @@ class _Splicer:
         added = new[len(paired) :]
         if node.flow:
             spans = [(child.start, child.end) for child in node.children]
-            yield from self._in_brackets(spans, kept, list(map(inline, added)))
+            yield from self._in_brackets(node, spans, kept, list(map(inline, added)))
         elif added or not all(kept):
             spans = self._items(node)
             column, last = self._column(spans[0][0]), node.children[-1]
@@ -187,10 +189,14 @@ class _Splicer:
             yield self._after_line(spans[-1][1], added)
 
     def _in_brackets(
-        self, spans: list[Span], kept: list[bool], added: list[str]
+        self, node: Node, spans: list[Span], kept: list[bool], added: list[str]
     ) -> Iterator[Splice]:
         if not any(kept):
-            yield spans[0][0], spans[-1][1], ", ".join(added)
+            for start, end in spans:
+                yield start, end, ""
+                if comma := _UP_TO_COMMA.match(self._text, end):
+                    yield comma.end() - 1, comma.end(), ""
+            yield node.end - 1, node.end - 1, ", ".join(added)
             return
         last = max(i for i, keep in enumerate(kept) if keep)
         for i, keep in enumerate(kept):

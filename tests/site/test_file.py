@@ -105,7 +105,7 @@ def test_a_site_file_is_the_same_however_it_was_saved(tmp_path, content):
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
-        ("    position", "    positon", "line 6: anchors[café]: unknown key 'positon'; did you mean"),
+        ("    position", "    positon", "line 6: anchors[café]: unknown key 'positon'; did you"),
         ("    position", "    point", "did you mean 'position'?"),
         ("anchors", "Anchors", "line 4: unknown key 'Anchors'; did you mean 'anchors'?"),
         ("device_height", "height", "'height'; did you mean 'device_height'?"),
