@@ -89,6 +89,7 @@ class Tracker:
         present = self._table.in_use & ~life["away"]
         self._lifetimes.excuse(life, present, now)
         self._table.changed |= present
+        self.clock = now
 
     def forget(self, device: str) -> None:
         rows = self._table.find([device])
@@ -99,6 +100,10 @@ class Tracker:
     def pending(self) -> Readings:
         """The readings of unfinished epochs. To restore them, `add` them."""
         return Readings.concatenate([readings for _, readings in self._pending])
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(self._evicted or self._table.changed.any())
 
     def take_changes(self) -> Changes:
         """The state that has changed since the last call."""
@@ -186,6 +191,12 @@ class Tracker:
         positions = self._stages.step(
             state, self._table.ids[rows], samples.end[starts], row, samples, self.clock
         )
+        # One device's filter going wrong must not stick, nor reach the store.
+        sound = np.isfinite(positions.xyz).all(axis=1) & np.isfinite(positions.cov).all(axis=(1, 2))
+        if not sound.all():
+            state["estimator"][~sound] = np.zeros((), self.estimator.dtype)
+            state["life"]["kept_time"][~sound] = 0
+            positions = positions[sound]
         self._table.put(rows, state)
         return positions
 

@@ -1,0 +1,18 @@
+"""Small named values that must survive a restart."""
+
+import sqlalchemy as sa
+
+from positioning.store import bulk
+from positioning.store.database import Database
+from positioning.store.tables import marks
+
+
+def get(database: Database, name: str) -> str | None:
+    with database.read() as connection:
+        value: str | None = connection.scalar(sa.select(marks.c.value).filter_by(name=name))
+        return value
+
+
+def put(database: Database, name: str, value: str) -> None:
+    with database.write() as connection:
+        bulk.put(connection, marks, name=name, value=value)

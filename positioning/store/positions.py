@@ -1,0 +1,138 @@
+"""Latest and past positions."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from positioning.core.positions import Positions
+from positioning.core.records import Position
+from positioning.store import bulk
+from positioning.store.database import Database
+from positioning.store.tables import history, history_buckets, positions, states
+
+# Part of the stored format: rows are found by it.
+BUCKET_S = 30
+_BUCKETS_PER_QUERY = 900
+_FIELDS = [field.name for field in fields(Position) if field.name in history.c]
+
+
+@dataclass(frozen=True)
+class HistoryQuery:
+    device: str | None = None
+    since: float | None = None
+    until: float | None = None
+    after: tuple[float, str] | None = None  # the time and device of the last row of a page
+
+
+def write(connection: sa.Connection, tracked: Positions, now: float) -> None:
+    """Stores each device's newest position, and those that the history keeps."""
+    bulk.insert(connection, positions, _columns(tracked.newest(), now), replace=True)
+    kept = tracked[tracked.keep]
+    bucket = (kept.time // BUCKET_S).astype(np.int64)
+    bulk.insert(connection, history, _columns(kept, now) | {"bucket": bucket.tolist()})
+    buckets = np.unique(bucket).tolist()
+    bulk.insert(connection, history_buckets, {"bucket": buckets, "stored_at": [now] * len(buckets)})
+
+
+def latest(database: Database, devices: Sequence[str]) -> list[Position]:
+    return _latest(database, _LATEST.where(positions.c.device.in_(devices)))
+
+
+def latest_page(database: Database, after: str, limit: int) -> list[Position]:
+    return _latest(database, _LATEST.where(positions.c.device > after).limit(limit))
+
+
+def past(database: Database, query: HistoryQuery, limit: int) -> list[Position]:
+    """A page of history, ordered by time and then by device."""
+    select = sa.select(*(history.c[name] for name in _FIELDS))
+    if query.since is not None:
+        select = select.where(history.c.time >= query.since)
+    if query.until is not None:
+        select = select.where(history.c.time < query.until)
+    if query.after:
+        select = select.where(sa.tuple_(history.c.time, history.c.device) > query.after)
+    with database.read() as connection:
+        if not query.device:
+            select = select.order_by(history.c.time, history.c.device).limit(limit)
+            return [to_position(row) for row in connection.execute(select)]
+        found: list[Position] = []
+        start = max(query.since or 0.0, query.after[0] if query.after else 0.0)
+        for buckets in _buckets(connection, start, query.until):
+            page = select.where(history.c.bucket.in_(buckets), history.c.device == query.device)
+            page = page.order_by(history.c.bucket, history.c.time).limit(limit - len(found))
+            found += map(to_position, connection.execute(page))
+            if len(found) == limit:
+                break
+        return found
+
+
+def erase(database: Database, device: str) -> int:
+    """Removes a device's positions. Returns how many there were."""
+    with database.read() as connection:
+        groups = list(_buckets(connection, 0.0, None))
+    erased = 0
+    for buckets in groups:
+        with database.write() as connection:
+            rows = history.delete().where(history.c.bucket.in_(buckets), history.c.device == device)
+            erased += connection.execute(rows).rowcount
+    with database.write() as connection:
+        return erased + connection.execute(positions.delete().filter_by(device=device)).rowcount
+
+
+def to_position(row: Sequence[Any]) -> Position:
+    """From the columns that a position has in `history`, in their order."""
+    position = Position(*row)
+    position.anchors = _parse_anchors(position.anchors)
+    return position
+
+
+_LATEST = (
+    sa.select(*(positions.c[name] for name in _FIELDS), states.c.away)
+    .outerjoin(states, states.c.device == positions.c.device)
+    .order_by(positions.c.device)
+)
+
+
+def _latest(database: Database, select: sa.Select[Any]) -> list[Position]:
+    with database.read() as connection:
+        rows = connection.execute(select).all()
+    found = [to_position(row[:-1]) for row in rows]
+    for position, row in zip(found, rows, strict=True):
+        position.away = row[-1] is not False  # only a device that is away loses its state
+    return found
+
+
+def _buckets(connection: sa.Connection, since: float, until: float | None) -> Iterator[list[int]]:
+    bucket = history_buckets.c.bucket
+    select = sa.select(bucket).order_by(bucket).limit(_BUCKETS_PER_QUERY)
+    if until is not None:
+        select = select.where(bucket <= int(until // BUCKET_S))
+    first = int(since // BUCKET_S)
+    while buckets := list(connection.scalars(select.where(bucket >= first))):
+        yield buckets
+        first = buckets[-1] + 1
+
+
+def _columns(tracked: Positions, now: float) -> dict[str, list[Any]]:
+    columns = tracked.columns()
+    columns["anchors"] = list(map(_format_anchors, columns["anchors"]))
+    # Binding a null costs more than binding a number, and most sites leave several columns empty.
+    for name in ("vx", "vy", "vz", "floor", "zone", "zone_probability"):
+        if set(columns[name]) <= {None}:
+            del columns[name]
+    return columns | {"stored_at": [now] * len(tracked)}
+
+
+@lru_cache(16_384)
+def _format_anchors(anchors: tuple[str, ...]) -> str:
+    return json.dumps(anchors, ensure_ascii=False, separators=(",", ":"))
+
+
+@lru_cache(4_096)
+def _parse_anchors(text: str) -> tuple[str, ...]:
+    return tuple(json.loads(text))

@@ -1,0 +1,164 @@
+"""The reading log: every reading that was acknowledged, in the order in which it came."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import sqlalchemy as sa
+
+from positioning.core.readings import Readings
+from positioning.store import bulk, packing
+from positioning.store.database import Database
+from positioning.store.tables import reading_log, runs
+
+# A page of the log ends after this many entries, or once it has this many bytes.
+_PAGE_ENTRIES = 2_000
+_PAGE_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Entry:
+    id: int  # rises within a partition
+    received_at: float
+    readings: Readings
+    runs: Mapping[str, int] = field(default_factory=dict)  # the last sequence number of each
+
+
+@dataclass(frozen=True)
+class ReadingQuery:
+    device: str | None = None
+    anchor: str | None = None
+    since: float | None = None
+    until: float | None = None
+
+    def apply(self, readings: Readings) -> Readings:
+        wanted = np.ones(len(readings), bool)
+        if self.device:
+            wanted &= readings.of_device(self.device)
+        if self.anchor:
+            wanted &= readings.from_anchor(self.anchor)
+        if self.since is not None:
+            wanted &= readings.time >= self.since
+        if self.until is not None:
+            wanted &= readings.time < self.until
+        return readings[wanted].compact()
+
+
+def append(connection: sa.Connection, partition: int, entries: Sequence[Entry]) -> None:
+    """Doing this twice is harmless, so a commit whose outcome is unknown can be repeated."""
+    bulk.insert(
+        connection,
+        reading_log,
+        {
+            "partition": [partition] * len(entries),
+            "id": [entry.id for entry in entries],
+            "stored_at": [entry.received_at for entry in entries],
+            "first_time": [float(entry.readings.time.min()) for entry in entries],
+            "last_time": [float(entry.readings.time.max()) for entry in entries],
+            "readings": [packing.pack(entry.readings) for entry in entries],
+        },
+    )
+    last = {run: (n, entry.received_at) for entry in entries for run, n in entry.runs.items()}
+    bulk.insert(
+        connection,
+        runs,
+        {
+            "run_id": list(last),
+            "sequence": [sequence for sequence, _ in last.values()],
+            "stored_at": [stored_at for _, stored_at in last.values()],
+        },
+        replace=True,
+    )
+
+
+def last_sequences(database: Database) -> dict[str, int]:
+    with database.read() as connection:
+        rows = connection.execute(sa.select(runs.c.run_id, runs.c.sequence))
+        return {row.run_id: row.sequence for row in rows}
+
+
+def entries_after(database: Database, partition: int, cursor: int) -> Iterator[Entry]:
+    for page in _pages(database, partition, reading_log.c.id > cursor):
+        for row in page:
+            yield Entry(row.id, row.stored_at, packing.unpack(row.readings))
+
+
+def read(database: Database, query: ReadingQuery) -> Iterator[Readings]:
+    """The matching readings, partition by partition, in pieces of which some may be empty."""
+    conditions = []
+    if query.since is not None:
+        conditions.append(reading_log.c.last_time >= query.since)
+    if query.until is not None:
+        conditions.append(reading_log.c.first_time < query.until)
+    for partition in _partitions(database):
+        for page in _pages(database, partition, *conditions):
+            rows = [
+                r for r in page if not query.device or packing.may_hold(r.readings, query.device)
+            ]
+            yield query.apply(Readings.concatenate([packing.unpack(row.readings) for row in rows]))
+
+
+def erase(database: Database, device: str) -> int:
+    """Removes a device's readings, a page per transaction. Returns how many there were."""
+    erased = 0
+    for partition in _partitions(database):
+        for page in _pages(database, partition):
+            if ids := [row.id for row in page if packing.may_hold(row.readings, device)]:
+                with database.write() as connection:
+                    erased += sum(_erase_from(connection, partition, id_, device) for id_ in ids)
+    return erased
+
+
+def _erase_from(connection: sa.Connection, partition: int, id_: int, device: str) -> int:
+    entry = sa.and_(reading_log.c.partition == partition, reading_log.c.id == id_)
+    # Read again under the lock: another device may have been erased from it meanwhile.
+    packed = connection.scalar(sa.select(reading_log.c.readings).where(entry).with_for_update())
+    if packed is None:
+        return 0
+    readings = packing.unpack(packed)
+    kept = readings[~readings.of_device(device)].compact()
+    if len(kept):
+        connection.execute(reading_log.update().where(entry).values(readings=packing.pack(kept)))
+    else:
+        connection.execute(reading_log.delete().where(entry))
+    return len(readings) - len(kept)
+
+
+def _partitions(database: Database) -> Iterator[int]:
+    partition: int | None = -1
+    while True:
+        with database.read() as connection:
+            following = sa.select(sa.func.min(reading_log.c.partition))
+            partition = connection.scalar(following.where(reading_log.c.partition > partition))
+        if partition is None:
+            return
+        yield partition
+
+
+def _pages(
+    database: Database, partition: int, *conditions: sa.ColumnElement[bool]
+) -> Iterator[Sequence[sa.Row[int, float, bytes]]]:
+    """The entries that are there now. No connection is held between pages."""
+    log = reading_log.c
+    with database.read() as connection:
+        last = connection.scalar(sa.select(sa.func.max(log.id)).where(log.partition == partition))
+    wanted = sa.and_(log.partition == partition, *conditions)
+    after = -1
+    while last is not None:
+        with database.read() as connection:
+            sizes = connection.execute(
+                sa.select(log.id, sa.func.length(log.readings))
+                .where(wanted, log.id > after, log.id <= last)
+                .order_by(log.id)
+                .limit(_PAGE_ENTRIES)
+            ).all()
+            if not sizes:
+                return
+            fitting = np.searchsorted(np.cumsum([size for _, size in sizes]), _PAGE_BYTES)
+            first, after = sizes[0].id, sizes[min(int(fitting), len(sizes) - 1)].id
+            page = connection.execute(
+                sa.select(log.id, log.stored_at, log.readings)
+                .where(wanted, log.id.between(first, after))
+                .order_by(log.id)
+            ).all()
+        yield page

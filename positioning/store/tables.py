@@ -1,0 +1,155 @@
+"""The tables. Times are Unix seconds; `stored_at` is what retention counts from.
+
+A change here needs a migration in migrations/versions: a test compares the two.
+"""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+metadata = sa.MetaData(naming_convention={"pk": "pk_%(table_name)s", "ix": "ix_%(column_0_label)s"})
+
+# Ordered by code point on either database, so that pages follow one another alike.
+Id = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+# In SQLite, only a key declared INTEGER is the table's own row id.
+Serial = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+
+
+def _required(name: str, type_: Any, **options: Any) -> sa.Column[Any]:
+    return sa.Column(name, type_, nullable=False, **options)
+
+
+def _key(name: str, type_: Any) -> sa.Column[Any]:
+    return sa.Column(name, type_, primary_key=True, autoincrement=False)
+
+
+def _position() -> list[sa.Column[Any]]:
+    """The columns of a position, after its time and device."""
+    numbers = ("x", "y", "z", "var_x", "cov_xy", "var_y", "var_z", "cov_xz", "cov_yz")
+    return [
+        *(_required(name, sa.Double) for name in numbers),
+        *(sa.Column(name, sa.Double) for name in ("vx", "vy", "vz")),
+        _required("anchors", sa.Text),  # a JSON list
+        sa.Column("floor", sa.Text),
+        sa.Column("zone", sa.Text),
+        sa.Column("zone_probability", sa.Double),
+    ]
+
+
+site_revisions = sa.Table(
+    "site_revisions",
+    metadata,
+    _key("revision", Serial),
+    _required("stored_at", sa.Double),
+    _required("yaml", sa.Text),
+    _required("assets", sa.JSON),  # name → digest
+)
+
+assets = sa.Table("assets", metadata, _key("digest", Id), _required("content", sa.LargeBinary))
+
+# Small named values, such as the digest of the site file last applied.
+marks = sa.Table("marks", metadata, _key("name", Id), _required("value", sa.Text))
+
+counters = sa.Table("counters", metadata, _key("name", Id), _required("value", sa.BigInteger))
+
+# The highest sequence number stored of each sender's run.
+runs = sa.Table(
+    "runs",
+    metadata,
+    _key("run_id", Id),
+    _required("sequence", sa.BigInteger),
+    _required("stored_at", sa.Double),
+)
+
+# A row holds the batches that arrived together; packing.py has the format of `readings`.
+reading_log = sa.Table(
+    "reading_log",
+    metadata,
+    _key("partition", sa.Integer),
+    _key("id", sa.BigInteger),
+    _required("stored_at", sa.Double, index=True),
+    _required("first_time", sa.Double),
+    _required("last_time", sa.Double),
+    _required("readings", sa.LargeBinary),
+)
+
+# Where each tracker stands. A single server has one partition, 0.
+partitions = sa.Table(
+    "partitions",
+    metadata,
+    _key("partition", sa.Integer),
+    _required("owner", sa.Text),
+    _required("generation", sa.BigInteger),  # counts checkpoints
+    _required("cursor", sa.BigInteger),  # the last log entry that the tracker has taken
+    _required("clock", sa.Double),
+    _required("pending", sa.LargeBinary),  # the readings of unfinished epochs
+)
+
+layouts = sa.Table("layouts", metadata, _key("layout", sa.BigInteger), _required("text", sa.Text))
+
+states = sa.Table(
+    "states",
+    metadata,
+    _key("device", Id),
+    _required("hash", sa.BigInteger),  # modulo the number of partitions, this is the device's
+    _required("away", sa.Boolean),
+    _required("layout", sa.BigInteger),
+    _required("state", sa.LargeBinary),
+    _required("stored_at", sa.Double),
+)
+
+# Each device's latest position.
+positions = sa.Table(
+    "positions",
+    metadata,
+    _required("time", sa.Double),
+    _key("device", Id),
+    *_position(),
+    _required("stored_at", sa.Double),
+    sqlite_with_rowid=False,
+)
+
+# An index on (device, time) would have every device write to a page of its own at every commit.
+# Leading with the bucket, a short span of time, keeps those writes close together.
+history = sa.Table(
+    "history",
+    metadata,
+    _key("time", sa.Double),
+    _key("device", Id),
+    *_position(),
+    _required("bucket", sa.BigInteger),
+    _required("stored_at", sa.Double),
+    sa.Index("ix_history_device", "bucket", "device", "time"),
+    sqlite_with_rowid=False,
+)
+
+# The buckets that hold any history, each with the time at which its oldest row was stored.
+history_buckets = sa.Table(
+    "history_buckets",
+    metadata,
+    _key("bucket", Serial),
+    _required("stored_at", sa.Double, index=True),
+)
+
+events = sa.Table(
+    "events",
+    metadata,
+    _key("id", Serial),
+    _required("time", sa.Double),
+    _required("device", Id),
+    _required("kind", sa.Text),
+    sa.Column("zone", sa.Text),
+    _required("stored_at", sa.Double, index=True),
+    sa.Index("ix_events_device", "device", "id"),
+)
+
+tokens = sa.Table(
+    "tokens",
+    metadata,
+    _key("name", Id),
+    _required("digest", sa.Text),  # SHA-256 of the token, which itself is never stored
+    _required("role", sa.Text),
+    _required("observers", sa.JSON),  # the ids that an agent's token may report as
+    _required("created_at", sa.Double),
+    sa.Column("revoked_at", sa.Double),
+)
