@@ -1,7 +1,11 @@
 """What users get back: one position, event or anchor at a time. Times are Unix seconds."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
+
+# The 95 % point of χ² with two degrees of freedom.
+CHI2_95 = 5.991
 
 Point = tuple[float, float, float]
 EventKind = Literal["enter", "leave", "away", "back"]
@@ -33,6 +37,11 @@ class Position:
     name: str | None = None
     stale: bool = False
     away: bool = False
+
+    @property
+    def radius_m(self) -> float:
+        """The radius of a circle as large as the horizontal 95 % ellipse."""
+        return math.sqrt(CHI2_95 * math.sqrt(max(self.var_x * self.var_y - self.cov_xy**2, 0.0)))
 
 
 @dataclass(frozen=True, slots=True)

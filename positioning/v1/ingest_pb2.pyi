@@ -289,10 +289,13 @@ class GetSenderConfigResponse(_message.Message):
     CLASSIC_ADDRESSES_FIELD_NUMBER: _builtins.int
     LE_ADDRESSES_FIELD_NUMBER: _builtins.int
     EPOCH_S_FIELD_NUMBER: _builtins.int
+    SERVER_TIME_FIELD_NUMBER: _builtins.int
     known: _builtins.bool
     """Whether this observer's readings will be used."""
     epoch_s: _builtins.float
     """The length of the tracker's epochs."""
+    server_time: _builtins.float
+    """The server's clock, in Unix seconds. It lets a sender date what it spooled before a reboot."""
     @_builtins.property
     def similar_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Ids in the site that resemble an unknown observer."""
@@ -313,10 +316,11 @@ class GetSenderConfigResponse(_message.Message):
         classic_addresses: _abc.Iterable[_builtins.str] | None = ...,
         le_addresses: _abc.Iterable[_builtins.str] | None = ...,
         epoch_s: _builtins.float = ...,
+        server_time: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classic_addresses", b"classic_addresses", "epoch_s", b"epoch_s", "known", b"known", "le_addresses", b"le_addresses", "similar_ids", b"similar_ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classic_addresses", b"classic_addresses", "epoch_s", b"epoch_s", "known", b"known", "le_addresses", b"le_addresses", "server_time", b"server_time", "similar_ids", b"similar_ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,108 @@
+"""Puts a server together, runs it, and takes it down in order."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
+
+from positioning.core.errors import InputError
+from positioning.rpc.channels import is_loopback, split_address
+from positioning.server import housekeeping
+from positioning.server.access import Gate
+from positioning.server.feeds import Feeds
+from positioning.server.grpc import listener
+from positioning.server.local import LocalPipeline
+from positioning.server.service import Service
+from positioning.server.settings import Settings
+from positioning.server.sites import SiteKeeper
+from positioning.server.tasks import background, keep_running
+from positioning.site.file import load_site
+from positioning.store.exclusive import exclusive
+from positioning.store.opening import open_database
+
+log = logging.getLogger(__name__)
+
+# What is not stored by then was not acknowledged either, or is in the log already.
+_LAST_FLUSH_S = 5.0
+
+
+@dataclass(frozen=True)
+class Running:
+    service: Service
+    gate: Gate
+    address: str
+    url: str | None  # of the web page
+
+
+@asynccontextmanager
+async def running(settings: Settings) -> AsyncIterator[Running]:
+    """A single server, for as long as the block lasts."""
+    file = load_site(settings.site) if settings.site else None
+    async with AsyncExitStack() as stack:
+        database = open_database(settings.db)
+        stack.callback(database.close)
+        stack.enter_context(exclusive(database))
+        gate = Gate(database)
+        check_exposure(settings, gate)
+        sites, feeds = SiteKeeper(database), Feeds()
+        if file:
+            sites.apply_file(file)
+        pipeline = LocalPipeline(database, sites, feeds)
+        service = Service(database, sites, feeds, pipeline)
+        await stack.enter_async_context(background(pipeline.run()))
+        stack.push_async_callback(_last_flush, pipeline)
+        await stack.enter_async_context(background(duties(service, settings)))
+        yield await stack.enter_async_context(serving(service, gate, settings))
+
+
+@asynccontextmanager
+async def serving(service: Service, gate: Gate, settings: Settings) -> AsyncIterator[Running]:
+    """Opens the ports."""
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(
+            background(housekeeping.poll(service, gate), housekeeping.report_skipped(service))
+        )
+        url = None
+        if settings.http:
+            from positioning.server.http import listener as http
+
+            url = await stack.enter_async_context(http.listening(service, gate, settings))
+        address = await stack.enter_async_context(
+            listener.listening(service, gate, settings.listen, settings.tls)
+        )
+        yield Running(service, gate, address, url)
+
+
+async def duties(service: Service, settings: Settings) -> None:
+    """The work that one node does for the whole site."""
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(housekeeping.prune(service.database, settings.retention))
+        if mqtt := settings.mqtt:
+            from positioning.server.mqtt import bridge
+
+            tasks.create_task(keep_running("MQTT", lambda: bridge.run(service, mqtt)))
+
+
+def check_exposure(settings: Settings, gate: Gate) -> None:
+    addresses = filter(None, (settings.listen, settings.http))
+    exposed = [address for address in addresses if not is_loopback(split_address(address)[0])]
+    lacking = []
+    if not gate.has_tokens:
+        lacking.append("a token (`positioning token create`)")
+    if not settings.tls:
+        lacking.append("TLS (`positioning certs`, then --tls-cert and --tls-key)")
+    if not exposed or not lacking:
+        return
+    if not settings.insecure:
+        raise InputError(
+            f"listening on {exposed[0]} lets other hosts in, so it needs {' and '.join(lacking)};"
+            " or pass --insecure on a network that you trust"
+        )
+    log.warning("%s is open to other hosts without %s", exposed[0], " or ".join(lacking))
+
+
+async def _last_flush(pipeline: LocalPipeline) -> None:
+    if not asyncio.current_task().cancelling():  # type: ignore[union-attr]
+        with suppress(TimeoutError):
+            await asyncio.wait_for(pipeline.flush(), _LAST_FLUSH_S)

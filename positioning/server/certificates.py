@@ -1,0 +1,120 @@
+"""Makes a small site's own certificate authority, and certificates signed by it."""
+
+import ipaddress
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from positioning.core.errors import InputError
+from positioning.core.files import replacing
+
+_Identity = tuple[x509.Certificate, ec.EllipticCurvePrivateKey]
+
+_AUTHORITY_DAYS = 7_300
+# Apple's systems refuse a server certificate that is valid for longer.
+SERVER_DAYS = 820
+_CLIENT_DAYS = 3_650
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+
+def make(folder: Path, hosts: Sequence[str], clients: Sequence[str]) -> list[Path]:
+    """Returns the certificates written. An authority that is already there is kept.
+
+    So is the server's certificate, unless `hosts` are given: that renews it.
+    """
+    names = [_host(host) for host in dict.fromkeys([*hosts, *_LOOPBACK])]
+    for client in clients:
+        if client in ("ca", "server") or not re.fullmatch(r"\w[\w.-]{0,62}", client, re.ASCII):
+            raise InputError(f"{client!r} cannot name a client: use letters, digits, - and _")
+    folder.mkdir(parents=True, exist_ok=True)
+    written = []
+    if (folder / "ca.pem").exists():
+        authority = _load_authority(folder)
+    else:
+        authority = _issue("positioning site authority", _AUTHORITY_DAYS, None, [])
+        written.append(_save(folder, "ca", authority))
+    if hosts or written or not (folder / "server.pem").exists():
+        usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])
+        extensions = [usage, x509.SubjectAlternativeName(names)]
+        server = _issue("positioning server", SERVER_DAYS, authority, extensions)
+        written.append(_save(folder, "server", server))
+    for client in clients:
+        usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
+        written.append(_save(folder, client, _issue(client, _CLIENT_DAYS, authority, [usage])))
+    return written
+
+
+def _host(host: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(host))
+    except ValueError:
+        if not re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*", host, re.ASCII):
+            raise InputError(f"{host!r} is no host name or address; give it with no port") from None
+        return x509.DNSName(host)
+
+
+def _issue(
+    name: str, days: int, authority: _Identity | None, extensions: Sequence[x509.ExtensionType]
+) -> _Identity:
+    key = ec.generate_private_key(ec.SECP256R1())
+    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+    issuer, signer = (authority[0].subject, authority[1]) if authority else (subject, key)
+    is_authority, now = authority is None, datetime.now(UTC)
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        key_cert_sign=is_authority,
+        crl_sign=is_authority,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    builder = (
+        x509.CertificateBuilder()
+        .subject_name(subject)
+        .issuer_name(issuer)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(now - timedelta(days=2))
+        .not_valid_after(now + timedelta(days=days))
+        .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), True)
+        .add_extension(usage, True)
+    )
+    for extension in (
+        x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+        x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()),
+        *extensions,
+    ):
+        builder = builder.add_extension(extension, False)
+    return builder.sign(signer, hashes.SHA256()), key
+
+
+def _load_authority(folder: Path) -> _Identity:
+    try:
+        certificate = x509.load_pem_x509_certificate((folder / "ca.pem").read_bytes())
+        key = serialization.load_pem_private_key((folder / "ca.key").read_bytes(), None)
+    except (OSError, ValueError, TypeError):
+        key = None
+    if not isinstance(key, ec.EllipticCurvePrivateKey):
+        raise InputError(
+            f"{folder} has a ca.pem, but not the ca.key that this command made with it"
+        )
+    return certificate, key
+
+
+def _save(folder: Path, name: str, identity: _Identity) -> Path:
+    certificate, key = identity
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    with replacing(folder / f"{name}.key", private=True) as file:
+        file.write(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain))
+    with replacing(folder / f"{name}.pem") as file:
+        file.write(certificate.public_bytes(pem))
+    return folder / f"{name}.pem"

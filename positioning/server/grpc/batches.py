@@ -1,0 +1,84 @@
+"""Reads a batch off the wire. One that breaks the protocol is refused whole."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from positioning.core.errors import InputError
+from positioning.core.ids import id_fault
+from positioning.core.limits import MAX_BATCH_READINGS
+from positioning.core.readings import Readings
+from positioning.server.intake import Batch, RadioStatus
+from positioning.v1.ingest_pb2 import StreamReadingsRequest
+
+_OPTIONAL = ("observer_index", "age_s", "time", "golden", "tx_power_dbm", "power_1m_dbm")
+_MOST_LINK_POWERS = 256
+_LONGEST_FAULT = 300
+
+
+def decode(request: StreamReadingsRequest) -> Batch:
+    _check(request)
+    live = not request.time
+    readings = Readings.indexed(
+        request.observers[:],
+        request.heard[:],
+        -np.asarray(request.age_s, np.float64) if live else request.time,
+        _index("observer_index", request.observer_index, request.observers)
+        if request.observer_index
+        else 0,
+        _index("heard_index", request.heard_index, request.heard),
+        request.rssi,
+        request.golden or False,
+        request.tx_power_dbm or np.nan,
+        request.power_1m_dbm or np.nan,
+    )
+    return Batch(
+        readings,
+        live,
+        request.run_id,
+        request.sequence,
+        request.heard_addresses[:],
+        request.mobile,
+        {link.peer: link.tx_power_dbm for link in request.link_powers},
+        _status(request),
+    )
+
+
+def _check(request: StreamReadingsRequest) -> None:
+    count = len(request.rssi)
+    if max(count, len(request.heard), len(request.observers)) > MAX_BATCH_READINGS:
+        raise InputError(f"a batch holds at most {MAX_BATCH_READINGS:,} readings and ids")
+    for name in ("heard_index", *_OPTIONAL):
+        length = len(getattr(request, name))
+        if length != count and (length or name not in _OPTIONAL):
+            raise InputError(f"the batch has {count} values of rssi but {length} of {name}")
+    if len(request.heard_addresses) not in (0, len(request.heard)):
+        raise InputError("heard_addresses must be empty, or as long as heard")
+    if request.link_powers and len(request.observers) != 1:
+        raise InputError("link_powers needs a batch with a single observer")
+    if len(request.link_powers) > _MOST_LINK_POWERS:
+        raise InputError(f"a batch holds at most {_MOST_LINK_POWERS} link_powers")
+    if not count:
+        return
+    if bool(request.time) == bool(request.age_s):
+        raise InputError("a batch needs either age_s or time")
+    if len(request.observers) != 1 and not request.observer_index:
+        raise InputError("a batch needs a single observer, or observer_index")
+    if fault := id_fault(request.run_id):
+        raise InputError(f"run_id {fault}")
+    if not 1 <= request.sequence < 2**63:
+        raise InputError("sequence counts from 1, and stays below 2**63")
+
+
+def _index(name: str, values: Sequence[int], ids: Sequence[str]) -> np.ndarray:
+    index = np.asarray(values, np.uint32)
+    if len(index) and index.max() >= len(ids):
+        raise InputError(f"{name} holds {index.max()}, but there are only {len(ids)} ids")
+    return index
+
+
+def _status(request: StreamReadingsRequest) -> RadioStatus | None:
+    if not request.HasField("status"):
+        return None
+    fault = "".join(c if c.isprintable() else " " for c in request.status.fault[:_LONGEST_FAULT])
+    return RadioStatus(fault, request.status.dropped_readings)

@@ -1,0 +1,73 @@
+"""PositionService."""
+
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+from typing import Any
+
+from positioning.rpc import messages
+from positioning.server.grpc.guard import Context
+from positioning.server.queries import Queries
+from positioning.store.events import EventQuery
+from positioning.store.positions import HistoryQuery
+from positioning.v1 import positions_pb2 as pb
+from positioning.v1.positions_pb2_grpc import PositionServiceServicer
+
+
+def optional(request: Any, field: str) -> Any:
+    return getattr(request, field) if request.HasField(field) else None
+
+
+def period(request: Any) -> dict[str, Any]:
+    return {field: optional(request, field) for field in ("since", "until")}
+
+
+class PositionQueries(PositionServiceServicer):
+    def __init__(self, queries: Queries) -> None:
+        self._queries = queries
+
+    async def GetPosition(
+        self, request: pb.GetPositionRequest, context: Context
+    ) -> pb.GetPositionResponse:
+        response = pb.GetPositionResponse()
+        messages.fill_position(response.position, await self._queries.get_position(request.device))
+        return response
+
+    async def ListPositions(
+        self, request: pb.ListPositionsRequest, context: Context
+    ) -> pb.ListPositionsResponse:
+        page, token = await self._queries.list_positions(request.page_size, request.page_token)
+        response = pb.ListPositionsResponse(next_page_token=token)
+        messages.add_positions(response.positions, page)
+        return response
+
+    async def WatchPositions(
+        self, request: pb.WatchPositionsRequest, context: Context
+    ) -> AsyncIterator[pb.WatchPositionsResponse]:
+        async with aclosing(self._queries.watch_positions(request.devices)) as watch:
+            async for positions in watch:
+                response = pb.WatchPositionsResponse()
+                messages.add_positions(response.positions, positions)
+                yield response
+
+    async def ListHistory(
+        self, request: pb.ListHistoryRequest, context: Context
+    ) -> pb.ListHistoryResponse:
+        query = HistoryQuery(request.device, **period(request))
+        page, token = await self._queries.list_history(query, request.page_size, request.page_token)
+        response = pb.ListHistoryResponse(next_page_token=token)
+        messages.add_positions(response.positions, page)
+        return response
+
+    async def ListEvents(
+        self, request: pb.ListEventsRequest, context: Context
+    ) -> pb.ListEventsResponse:
+        query = EventQuery(request.device, request.after_id, **period(request))
+        events = await self._queries.list_events(query, request.page_size)
+        return pb.ListEventsResponse(events=map(messages.from_event, events))
+
+    async def WatchEvents(
+        self, request: pb.WatchEventsRequest, context: Context
+    ) -> AsyncIterator[pb.WatchEventsResponse]:
+        watch = self._queries.watch_events(request.device, optional(request, "after_id"))
+        async for events, last_id in watch:
+            yield pb.WatchEventsResponse(events=map(messages.from_event, events), last_id=last_id)

@@ -1,0 +1,33 @@
+"""When the tracker steps, and when its results are stored."""
+
+import asyncio
+import time
+
+from positioning.server.engine import Engine
+
+# Steps fall on multiples of this, and so just after the default epochs close.
+STEP_S = 0.125
+# A busy server spends about a fifth of its time on checkpoints, within these limits.
+_REST_PER_WORK = 4.0
+_LEAST_REST_S = 0.2
+_MOST_REST_S = 5.0
+
+
+async def next_step() -> None:
+    await asyncio.sleep(STEP_S - time.time() % STEP_S + 0.001)
+
+
+class CheckpointPace:
+    def __init__(self) -> None:
+        self._stored_at = 0.0
+        self._rest_s = 0.0
+
+    def stored(self, duration_s: float) -> None:
+        self._stored_at = time.monotonic()
+        self._rest_s = min(max(_REST_PER_WORK * duration_s, _LEAST_REST_S), _MOST_REST_S)
+
+    def is_due(self, engine: Engine) -> bool:
+        rested_s = time.monotonic() - self._stored_at
+        if rested_s < self._rest_s:
+            return False
+        return engine.has_results or (engine.has_moved and rested_s >= _MOST_REST_S)

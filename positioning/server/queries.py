@@ -1,0 +1,175 @@
+"""Positions and events for clients, with the site's names on them.
+
+Wherever a method takes a device, it takes any spelling of its id, or its name.
+"""
+
+import asyncio
+import base64
+import json
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+from positioning.core.errors import InputError, NotFoundError, UnavailableError
+from positioning.core.ids import id_fault
+from positioning.core.limits import DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE
+from positioning.core.readings import Readings
+from positioning.core.records import Event, Position
+from positioning.server.feeds import Feeds
+from positioning.server.sites import SiteKeeper
+from positioning.store import events, positions, reading_log
+from positioning.store.database import Database
+from positioning.store.events import EventQuery
+from positioning.store.positions import HistoryQuery
+from positioning.store.reading_log import ReadingQuery
+
+Q = TypeVar("Q", HistoryQuery, EventQuery, ReadingQuery)
+
+# Positions are handed over in pieces, between which other requests get their turn.
+_WATCH_PIECE = 500
+_EVENT_POLL_S = 2.0
+_LARGEST_ID = 2**63 - 1
+_LARGEST_TIME = 1e15
+
+
+class Queries:
+    def __init__(self, database: Database, sites: SiteKeeper, feeds: Feeds) -> None:
+        self._database = database
+        self._sites = sites
+        self._feeds = feeds
+
+    def device_id(self, device: str) -> str:
+        if fault := id_fault(device.strip()):
+            raise InputError(f"the device id {fault}")
+        return self._sites.current.identities.device(device)
+
+    async def get_position(self, device: str) -> Position:
+        id_ = self.device_id(device)
+        found = await asyncio.to_thread(positions.latest, self._database, [id_])
+        if not found:
+            raise NotFoundError(f"no position for {id_!r}: no anchor has heard it")
+        return self.latest(found)[0]
+
+    async def list_positions(
+        self, page_size: int = 0, page_token: str = ""
+    ) -> tuple[list[Position], str]:
+        """A page of latest positions, and the next page's token or ""."""
+        limit, after = _limit(page_size), _after(page_token)
+        page = await asyncio.to_thread(
+            positions.latest_page, self._database, after[1] if after else "", limit
+        )
+        return self.latest(page), _token(page, limit)
+
+    async def list_history(
+        self, query: HistoryQuery, page_size: int = 0, page_token: str = ""
+    ) -> tuple[list[Position], str]:
+        """A page of past positions, and the next page's token or ""."""
+        limit = _limit(page_size)
+        query = replace(self._checked(query), after=_after(page_token))
+        page = await asyncio.to_thread(positions.past, self._database, query, limit)
+        return self.named(page), _token(page, limit)
+
+    async def watch_positions(
+        self, devices: Sequence[str] = ()
+    ) -> AsyncGenerator[list[Position], None]:
+        """Live positions. The first list is empty, and comes as soon as the watch has begun."""
+        if len(devices) > MAX_PAGE_SIZE:
+            raise InputError(f"a watch may name at most {MAX_PAGE_SIZE:,} devices")
+        with self._feeds.subscribe([self.device_id(d) for d in devices]) as subscription:
+            yield []
+            while True:
+                tracked = await subscription.take()
+                for start in range(0, len(tracked), _WATCH_PIECE):
+                    yield self.latest(tracked[start : start + _WATCH_PIECE].records())
+                    await asyncio.sleep(0)
+
+    async def list_events(self, query: EventQuery, page_size: int = 0) -> list[Event]:
+        if not 0 <= query.after_id <= _LARGEST_ID:
+            raise InputError(f"{query.after_id} is not the id of an event")
+        query, limit = self._checked(query), _limit(page_size)
+        found = await asyncio.to_thread(events.read, self._database, query, limit)
+        return [replace(event, name=self._name(event.device)) for event in found]
+
+    async def last_event_id(self) -> int:
+        return await asyncio.to_thread(events.last_id, self._database)
+
+    async def watch_events(
+        self, device: str | None = None, after_id: int | None = None
+    ) -> AsyncIterator[tuple[list[Event], int]]:
+        """Events after `after_id`, or from now on, each list with the id to resume from.
+
+        The first list is empty, and comes as soon as the watch has begun.
+        """
+        query = self._checked(EventQuery(device))
+        last = await self.last_event_id()
+        # An id beyond the last is from before a backup was restored.
+        query = replace(query, after_id=last if after_id is None else min(after_id, last))
+        yield [], query.after_id
+        while True:
+            stored, found = self._feeds.events_stored, []
+            with suppress(UnavailableError):
+                found = await self.list_events(query)
+            if found:
+                query = replace(query, after_id=found[-1].id)
+                yield found, query.after_id
+                continue
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_EVENT_POLL_S):
+                    await stored.wait()
+
+    async def read_readings(self, query: ReadingQuery) -> AsyncIterator[Readings]:
+        """The reading log, in pieces of bounded size that are roughly in order of time."""
+        if query.anchor:
+            anchor = self._sites.current.identities.anchor(query.anchor)
+            query = replace(query, anchor=anchor or query.anchor)
+        pieces = reading_log.read(self._database, self._checked(query))
+        while (readings := await asyncio.to_thread(next, pieces, None)) is not None:
+            if len(readings):
+                yield readings
+
+    def named(self, found: list[Position]) -> list[Position]:
+        """Sets `name`, in place."""
+        for position in found if self._sites.file.site.devices else ():
+            position.name = self._name(position.device)
+        return found
+
+    def latest(self, found: list[Position]) -> list[Position]:
+        """Sets `name` and `stale`, in place."""
+        stale_before = time.time() - self._sites.file.site.tracking.stale_after_s
+        for position in found:
+            position.stale = position.time < stale_before
+        return self.named(found)
+
+    def _name(self, device: str) -> str | None:
+        listed = self._sites.file.site.devices_by_id.get(device)
+        return listed.name if listed else None
+
+    def _checked(self, query: Q) -> Q:
+        for name, value in (("since", query.since), ("until", query.until)):
+            if value is not None and not abs(value) < _LARGEST_TIME:
+                raise InputError(f"{name} must be a time in Unix seconds, not {value}")
+        return replace(query, device=self.device_id(query.device) if query.device else None)
+
+
+def _limit(page_size: int) -> int:
+    if not 0 <= page_size <= MAX_PAGE_SIZE:
+        raise InputError(f"page_size is at most {MAX_PAGE_SIZE:,}, not {page_size:,}")
+    return page_size or DEFAULT_PAGE_SIZE
+
+
+def _token(page: Sequence[Position], limit: int) -> str:
+    if len(page) < limit:
+        return ""
+    return base64.urlsafe_b64encode(json.dumps([page[-1].time, page[-1].device]).encode()).decode()
+
+
+def _after(token: str) -> tuple[float, str] | None:
+    if not token:
+        return None
+    with suppress(ValueError, TypeError, RecursionError):
+        match json.loads(base64.urlsafe_b64decode(token)):
+            case [float(at), str(device)] if abs(at) < _LARGEST_TIME and not id_fault(device):
+                return at, device
+    raise InputError("page_token is not one that this server gave out")

@@ -1,0 +1,138 @@
+"""What the server can do, whether it is asked over gRPC, HTTP or MQTT.
+
+Call it on the event loop. Expected failures are the errors of `core.errors`.
+"""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from positioning.core.errors import NotFoundError
+from positioning.core.records import AnchorStatus
+from positioning.server import intake
+from positioning.server.anchors import AnchorHealth
+from positioning.server.feeds import Feeds
+from positioning.server.intake import Batch, LinkPowers
+from positioning.server.passersby import Passerby, Passersby
+from positioning.server.pipeline import Pipeline
+from positioning.server.queries import Queries
+from positioning.server.sites import Change, SiteInEffect, SiteKeeper, replacing
+from positioning.site import edit
+from positioning.site.file import SiteFile
+from positioning.site.secrets import redact
+from positioning.store import forgetting, marks
+from positioning.store.database import Database
+from positioning.tracking.screening import Skipped
+
+
+@dataclass(frozen=True)
+class Receipt:
+    stored: int
+    skipped: Skipped
+    _durable: asyncio.Future[None] | None
+
+    async def durable(self) -> None:
+        """Waits until the batch would survive a power cut."""
+        if self._durable:
+            await asyncio.shield(self._durable)
+
+
+class Service:
+    def __init__(
+        self, database: Database, sites: SiteKeeper, feeds: Feeds, pipeline: Pipeline
+    ) -> None:
+        self.database = database
+        self.sites = sites
+        self.feeds = feeds
+        self.pipeline = pipeline
+        self.queries = Queries(database, sites, feeds)
+        self.anchor_health = AnchorHealth()
+        self.link_powers = LinkPowers()
+        self.passersby = Passersby()
+        # Readings since the start: `stored`, and each reason for skipping.
+        self.counts: Counter[str] = Counter()
+        # Why the database could not be read when last polled.
+        self.read_fault: str | None = None
+
+    @property
+    def fault(self) -> str | None:
+        """Why the server is unhealthy, or None."""
+        return self.pipeline.fault or self.read_fault
+
+    # Readings
+
+    async def ingest(self, batch: Batch) -> Receipt:
+        """Takes a batch at once, and then holds the sender back while the server is overloaded."""
+        now, identities = time.time(), self.site.identities
+        readings, skipped = intake.admit(batch, identities, self.link_powers, now)
+        self.anchor_health.note(batch, readings, identities, now)
+        if skipped.counts["unlisted_device"]:
+            self.passersby.note(batch, identities, now)
+        self.counts.update(skipped.counts, stored=len(readings))
+        if not len(readings):
+            return Receipt(0, skipped, None)
+        durable = self.pipeline.submit(batch.run_id, batch.sequence, readings)
+        await self.pipeline.room()
+        return Receipt(len(readings), skipped, durable)
+
+    # Anchors and devices
+
+    def list_anchors(self) -> list[AnchorStatus]:
+        site = self.site
+        return self.anchor_health.statuses(site.file.site, site.identities, time.time())
+
+    def set_connected(self, anchor: str, connected: bool) -> None:
+        """For anchors that send no heartbeats, but whose broker knows whether they are there."""
+        self.anchor_health.set_connected(anchor, connected, self.site.identities, time.time())
+
+    def flag_anchors(self, problems: Mapping[str, str]) -> None:
+        """Replaces the list of anchors that seem moved or faulty."""
+        self.anchor_health.flags = dict(problems)
+
+    def list_passersby(self) -> list[Passerby]:
+        """Devices that the site ignores. Noting them begins with the first call: keep asking."""
+        return self.passersby.ask(self.site.identities, time.time())
+
+    async def forget_device(self, device: str) -> None:
+        # Once begun, it is finished even if the caller hangs up.
+        await asyncio.shield(self._forget(self.queries.device_id(device)))
+
+    async def _forget(self, id_: str) -> None:
+        listed = id_ in self.site.file.site.devices_by_id
+        if listed:
+            await self.edit_site(lambda file: edit.remove(file, "devices", id_))
+        await self.pipeline.forget(id_)
+        if not await asyncio.to_thread(forgetting.forget, self.database, id_) and not listed:
+            raise NotFoundError(f"nothing is stored about {id_!r}")
+
+    # The site
+
+    @property
+    def site(self) -> SiteInEffect:
+        """It holds the keys: show users `export_site`, or single fields."""
+        return self.sites.current
+
+    async def export_site(self) -> tuple[SiteFile, str, int]:
+        """The site, its text with the keys redacted, and its revision."""
+        await asyncio.to_thread(self.sites.refresh)
+        site = self.site
+        return site.file, await asyncio.to_thread(redact, site.file.text), site.revision
+
+    async def edit_site(self, change: Change, if_revision: int | None = None) -> int:
+        """`change` runs in a thread, perhaps more than once. Returns the new revision."""
+        return await asyncio.to_thread(self.sites.edit, change, if_revision)
+
+    async def apply_site(
+        self, text: str, assets: Mapping[str, bytes], if_revision: int | None = None
+    ) -> int:
+        return await self.edit_site(replacing(text, assets), if_revision)
+
+    # Small values that background tasks keep across restarts
+
+    async def get_mark(self, name: str) -> str | None:
+        return await asyncio.to_thread(marks.get, self.database, name)
+
+    async def set_mark(self, name: str, value: str) -> None:
+        await asyncio.to_thread(marks.put, self.database, name, value)

@@ -1,0 +1,21 @@
+"""How a server is run, as opposed to what it tracks, which is the site."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from positioning.server.mqtt.settings import MqttSettings
+from positioning.server.ports import Tls
+from positioning.store.retention import Retention
+
+
+@dataclass(frozen=True)
+class Settings:
+    db: str = field(repr=False)
+    site: Path | None = None
+    listen: str = "127.0.0.1:0"
+    http: str | None = None
+    tls: Tls | None = None
+    insecure: bool = False  # listen beyond loopback even without tokens and TLS
+    allowed_hosts: tuple[str, ...] = ()  # further names under which the web page is reached
+    retention: Retention = field(default_factory=Retention)
+    mqtt: MqttSettings | None = None
