@@ -12,6 +12,7 @@ import typer
 from positioning.cli.options import DEFAULT_SERVER
 
 if TYPE_CHECKING:
+    from positioning.client import Client
     from positioning.rpc.channels import Connection
 
 P = ParamSpec("P")
@@ -59,3 +60,15 @@ def connected(command: Callable[Concatenate["Connection", P], None]) -> Callable
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def client_for(connection: "Connection") -> "Client":
+    from positioning.client import Client
+
+    return Client(
+        connection.server,
+        token=connection.token,
+        ca=connection.ca,
+        cert=connection.cert,
+        key=connection.key,
+    )

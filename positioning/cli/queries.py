@@ -1,0 +1,153 @@
+"""`where`, `watch`, `history`, `events` and `export`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from positioning.cli import printing
+from positioning.cli.connecting import client_for, connected
+from positioning.cli.options import Json
+from positioning.cli.progress import counter, warn
+from positioning.cli.times import age, moment
+
+if TYPE_CHECKING:
+    from positioning.core.records import Position
+    from positioning.rpc.channels import Connection
+
+app = typer.Typer()
+export = typer.Typer(help="Export stored data.", no_args_is_help=True)
+app.add_typer(export, name="export")
+
+_TIME_HELP = "15m (ago), ISO 8601 or Unix seconds"
+Device = Annotated[str | None, typer.Argument(help="An id or a name; all devices if left out.")]
+Since = Annotated[
+    float | None, typer.Option(parser=moment, metavar="TIME", help=f"From: {_TIME_HELP}.")
+]
+Until = Annotated[float | None, typer.Option(parser=moment, metavar="TIME", help="Before.")]
+JsonLines = Annotated[bool, typer.Option("--json", help="Print a JSON object per line.")]
+
+
+@app.command()
+@connected
+def where(connection: "Connection", device: Device = None, json: Json = False) -> None:
+    """Show the latest positions."""
+    with client_for(connection) as client:
+        positions = [client.get_position(device)] if device else client.list_positions()
+    if json:
+        printing.print_json(positions)
+    elif positions:
+        header = [
+            "device",
+            "name",
+            "x",
+            "y",
+            "z",
+            "95%",
+            "floor",
+            "zone",
+            "anchors",
+            "seen",
+            "state",
+        ]
+        printing.print_table(header, [_row(position) for position in positions])
+    else:
+        warn(["no positions yet; `positioning anchor list` shows whether anchors are reporting"])
+
+
+def _row(position: "Position") -> list[str]:
+    return [
+        position.device,
+        position.name or "",
+        *(f"{value:.2f}" for value in (position.x, position.y, position.z)),
+        f"±{position.radius_m:.1f} m",
+        position.floor or "",
+        f"{position.zone} ({position.zone_probability:.0%})" if position.zone else "",
+        str(len(position.anchors)),
+        age(position.time),
+        "away" if position.away else "stale" if position.stale else "",
+    ]
+
+
+@app.command()
+@connected
+def watch(
+    connection: "Connection",
+    devices: Annotated[
+        list[str] | None, typer.Argument(help="Ids or names; all devices if left out.")
+    ] = None,
+    json: JsonLines = False,
+) -> None:
+    """Print positions as they come."""
+    line = printing.json_line if json else printing.position_line
+    with client_for(connection) as client:
+        for position in client.watch_positions(*devices or ()):
+            print(line(position), flush=True)
+
+
+@app.command()
+@connected
+def history(
+    connection: "Connection",
+    device: Device = None,
+    since: Since = None,
+    until: Until = None,
+    csv: Annotated[bool, typer.Option("--csv", help="Print a positions CSV.")] = False,
+    json: JsonLines = False,
+) -> None:
+    """Print past positions."""
+    from positioning.core.files import text_output
+    from positioning.recordings.write import write_positions
+
+    with client_for(connection) as client, text_output(None) as out:
+        positions = client.history(device, since=since, until=until)
+        if csv:
+            write_positions(out, counter(positions, "positions"))
+            return
+        for position in positions:
+            print(printing.json_line(position) if json else printing.position_line(position))
+
+
+@app.command()
+@connected
+def events(
+    connection: "Connection",
+    device: Device = None,
+    since: Since = None,
+    after: Annotated[
+        int | None, typer.Option(metavar="ID", min=0, max=2**63 - 1, help="After this event.")
+    ] = None,
+    follow: Annotated[bool, typer.Option("--follow", help="Print events as they come.")] = False,
+    json: JsonLines = False,
+) -> None:
+    """Print enter, leave, away and back events."""
+    if follow and since is not None:
+        raise typer.BadParameter("--follow resumes with --after, not --since")
+    with client_for(connection) as client:
+        if follow:
+            found = client.watch_events(device, after_id=after)
+        else:
+            found = client.events(device, after_id=after or 0, since=since)
+        for event in found:
+            print(printing.json_line(event) if json else printing.event_line(event), flush=follow)
+
+
+@export.command()
+@connected
+def readings(
+    connection: "Connection",
+    device: Annotated[str | None, typer.Option(help="Only this device.")] = None,
+    anchor: Annotated[str | None, typer.Option(help="Only this anchor.")] = None,
+    since: Since = None,
+    until: Until = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write to this file.")
+    ] = None,
+) -> None:
+    """Print the reading log as a readings CSV."""
+    from positioning.core.files import text_output
+    from positioning.recordings.write import write_readings
+
+    with client_for(connection) as client, text_output(output) as out:
+        pieces = client.export_readings(device, anchor=anchor, since=since, until=until)
+        write_readings(out, counter(pieces, "readings", len))

@@ -1,0 +1,150 @@
+"""Each call as data: what to send and how to read the answer. The two clients do the sending."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from positioning.core.errors import InputError
+from positioning.core.limits import MAX_PAGE_SIZE
+from positioning.core.readings import Readings
+from positioning.core.records import AnchorStatus, Event, Position
+from positioning.rpc import messages
+from positioning.v1 import admin_pb2, positions_pb2
+from positioning.v1.admin_pb2_grpc import AdminServiceStub as Admin
+from positioning.v1.positions_pb2_grpc import PositionServiceStub as Positions
+
+T = TypeVar("T")
+_PAGE_SIZE = MAX_PAGE_SIZE // 2
+
+
+@dataclass(frozen=True)
+class SiteExport:
+    yaml: str  # with each key replaced by `redacted`
+    revision: int
+    assets: Mapping[str, bytes]
+
+
+@dataclass(frozen=True)
+class Call(Generic[T]):
+    stub: Callable[[Any], Any]
+    method: str
+    request: Any
+    read: Callable[[Any], T]
+    # Changes the request so that it asks for what follows a response; False if nothing does.
+    follow: Callable[[Any, Any], bool] = lambda request, response: True
+
+    def on(self, channel: Any) -> Any:
+        return getattr(self.stub(channel), self.method)
+
+
+def get_position(device: str) -> Call[Position]:
+    request = positions_pb2.GetPositionRequest(device=device)
+    return Call(Positions, "GetPosition", request, lambda r: messages.to_position(r.position))
+
+
+def list_positions() -> Call[Iterable[Position]]:
+    request = positions_pb2.ListPositionsRequest(page_size=_PAGE_SIZE)
+    return Call(Positions, "ListPositions", request, _positions, _next_page)
+
+
+def watch_positions(devices: Sequence[str]) -> Call[Iterable[Position]]:
+    request = positions_pb2.WatchPositionsRequest(devices=devices)
+    return Call(Positions, "WatchPositions", request, _positions)
+
+
+def history(
+    device: str | None, since: float | None, until: float | None
+) -> Call[Iterable[Position]]:
+    request = positions_pb2.ListHistoryRequest(
+        device=device or "", since=since, until=until, page_size=_PAGE_SIZE
+    )
+    return Call(Positions, "ListHistory", request, _positions, _next_page)
+
+
+def events(
+    device: str | None, after_id: int, since: float | None, until: float | None
+) -> Call[Iterable[Event]]:
+    def follow(request: Any, response: Any) -> bool:
+        if response.events:
+            request.after_id = response.events[-1].id
+        return len(response.events) == _PAGE_SIZE
+
+    request = positions_pb2.ListEventsRequest(
+        device=device or "", after_id=after_id, since=since, until=until, page_size=_PAGE_SIZE
+    )
+    return Call(Positions, "ListEvents", request, _events, follow)
+
+
+def watch_events(device: str | None, after_id: int | None) -> Call[Iterable[Event]]:
+    def follow(request: Any, response: Any) -> bool:
+        request.after_id = response.last_id
+        return True
+
+    request = positions_pb2.WatchEventsRequest(device=device or "", after_id=after_id)
+    return Call(Positions, "WatchEvents", request, _events, follow)
+
+
+def list_anchors() -> Call[list[AnchorStatus]]:
+    request = admin_pb2.ListAnchorsRequest()
+    return Call(Admin, "ListAnchors", request, lambda r: list(map(messages.to_anchor, r.anchors)))
+
+
+def add_anchor(anchor: str, position: Sequence[float]) -> Call[int]:
+    request = admin_pb2.AddAnchorRequest(id=anchor, position=_vector(position))
+    return Call(Admin, "AddAnchor", request, _revision)
+
+
+def move_anchor(anchor: str, position: Sequence[float]) -> Call[int]:
+    request = admin_pb2.MoveAnchorRequest(id=anchor, position=_vector(position))
+    return Call(Admin, "MoveAnchor", request, _revision)
+
+
+def remove_anchor(anchor: str) -> Call[int]:
+    return Call(Admin, "RemoveAnchor", admin_pb2.RemoveAnchorRequest(id=anchor), _revision)
+
+
+def get_site(with_assets: bool) -> Call[SiteExport]:
+    request = admin_pb2.GetSiteRequest(with_assets=with_assets)
+    return Call(Admin, "GetSite", request, lambda r: SiteExport(r.yaml, r.revision, dict(r.assets)))
+
+
+def apply_site(yaml: str, assets: Mapping[str, bytes] | None, if_revision: int | None) -> Call[int]:
+    request = admin_pb2.ApplySiteRequest(yaml=yaml, assets=assets, if_revision=if_revision)
+    return Call(Admin, "ApplySite", request, _revision)
+
+
+def export_readings(
+    device: str | None, anchor: str | None, since: float | None, until: float | None
+) -> Call[Iterable[Readings]]:
+    request = admin_pb2.ExportReadingsRequest(
+        device=device or "", anchor=anchor or "", since=since, until=until
+    )
+    return Call(Admin, "ExportReadings", request, lambda r: [messages.to_readings(r)])
+
+
+def forget_device(device: str) -> Call[None]:
+    request = admin_pb2.ForgetDeviceRequest(device=device)
+    return Call(Admin, "ForgetDevice", request, lambda _: None)
+
+
+def _vector(position: Sequence[float]) -> positions_pb2.Vector:
+    if len(position) != 3:
+        raise InputError(f"a position is (x, y, z), but this has {len(position)} values")
+    return messages.vector(position)
+
+
+def _positions(response: Any) -> Iterable[Position]:
+    return map(messages.to_position, response.positions)
+
+
+def _events(response: Any) -> Iterable[Event]:
+    return map(messages.to_event, response.events)
+
+
+def _revision(response: Any) -> int:
+    return int(response.revision)
+
+
+def _next_page(request: Any, response: Any) -> bool:
+    request.page_token = response.next_page_token
+    return bool(request.page_token)

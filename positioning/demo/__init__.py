@@ -1,0 +1,1 @@
+"""The demo: simulated tags walk through a real server."""
