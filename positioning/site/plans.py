@@ -1,6 +1,7 @@
 """Checks the image of a floor plan before it is stored or shown to a browser."""
 
 import io
+from collections.abc import Callable
 from typing import NamedTuple
 
 from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
@@ -13,7 +14,7 @@ MAX_PLAN_PIXELS = 40_000_000
 MAX_PLAN_SIDE = 16_383
 
 # SVG is left out because it can hold scripts. Each reader takes in only the header at first.
-_READERS = {
+_READERS: dict[str, Callable[[io.BytesIO], Image.Image]] = {
     "image/png": PngImagePlugin.PngImageFile,
     "image/jpeg": JpegImagePlugin.JpegImageFile,
     "image/webp": WebPImagePlugin.WebPImageFile,

@@ -66,7 +66,7 @@ class FloorFilter:
         score[fresh] = 0
         score += gain[:, None] * (likelihood - score)
         lead = score.max(axis=1) - score[np.arange(len(score)), current]
-        floor = np.where(fresh | (lead > _LEAD), score.argmax(axis=1), current)
+        floor: Ints = np.where(fresh | (lead > _LEAD), score.argmax(axis=1), current)
         state["floor"] = floor + 1
         return floor
 

@@ -65,7 +65,7 @@ def discovery(device: Device, topics: Topics) -> dict[str, str]:
         "device": {"identifiers": [unique_id], "name": device.name},
         "origin": _ORIGIN,
     }
-    entities = {
+    entities: dict[str, dict[str, object]] = {
         "device_tracker": {
             "name": None,  # so that it takes the device's
             "unique_id": unique_id,
