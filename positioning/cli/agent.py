@@ -1,0 +1,134 @@
+"""The commands that run on an anchor: `agent` and `doctor`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from positioning.cli.connecting import connected
+from positioning.cli.progress import progress, warn
+from positioning.core.errors import InputError
+
+if TYPE_CHECKING:
+    from positioning.agent.batches import Observer
+    from positioning.rpc.channels import Connection
+
+app = typer.Typer()
+
+
+def _option(name: str, help_: str, metavar: str | None = None) -> Any:
+    variable = "POSITIONING_" + name.split("/")[0].upper().replace("-", "_")
+    return typer.Option(f"--{name}", metavar=metavar, envvar=variable, help=help_)
+
+
+Anchor = Annotated[str | None, _option("anchor", "This anchor's id in the site.", "ID")]
+Device = Annotated[
+    str | None, _option("device", "Run on a moving device, and measure the anchors.", "ID")
+]
+AdapterName = Annotated[
+    str | None, _option("adapter", "The adapter's name or address.  [default: hci0]", "NAME")
+]
+
+
+@app.command()
+@connected
+def agent(
+    connection: "Connection",
+    anchor: Anchor = None,
+    device: Device = None,
+    adapter: AdapterName = None,
+    capture: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Read a btsnoop capture, not an adapter.")
+    ] = None,
+    print_: Annotated[
+        bool, typer.Option("--print", help="Write a readings CSV; use no server.")
+    ] = False,
+    classic: Annotated[
+        list[str] | None, _option("classic", "Also keep a Classic link to this.", "ADDRESS")
+    ] = None,
+    le: Annotated[
+        list[str] | None, _option("le", "Also keep an LE link to this.", "ADDRESS")
+    ] = None,
+    inquiry: Annotated[bool, _option("inquiry", "Measure discoverable Classic devices.")] = False,
+    advertise: Annotated[
+        bool, _option("advertise/--no-advertise", "Let others hear this anchor.")
+    ] = True,
+    spool: Annotated[
+        Path | None, _option("spool", "Where readings wait while the server is away.", "FOLDER")
+    ] = None,
+    spool_mb: Annotated[float, _option("spool-mb", "The spool's limit; 0 for none.", "MB")] = 256,
+) -> None:
+    """Measure signal strengths, and stream them to the server."""
+    from positioning.agent.adapter import adapter_name
+
+    if not (observer := _observer(anchor, device)):
+        raise InputError("say who is measuring: --anchor ID, or --device ID on a moving device")
+    if capture and adapter:
+        raise InputError("give --adapter or --capture, not both")
+    if not 0 <= spool_mb <= 1e6:
+        raise InputError("--spool-mb must be between 0 and 1,000,000")
+    if capture:
+        _read_capture(capture, observer, None if print_ else connection)
+        return
+
+    import asyncio
+    import logging
+
+    from positioning.agent import beacons, service, state
+    from positioning.agent.radio import RadioOptions
+    from positioning.core.ids import anchor_beacon
+
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
+    beacon = beacons.ibeacon(anchor_beacon(observer.id)) if advertise and anchor else b""
+    options = RadioOptions(adapter_name(adapter or "hci0"), inquiry, beacon)
+    live = service.Agent(observer, options, state.peers_of(classic or [], le or []))
+    folder = spool or state.default_folder(observer, options.adapter)
+    job = live.print(sys.stdout) if print_ else live.stream(connection, folder, int(spool_mb * 1e6))
+    asyncio.run(service.until_stopped(job))
+
+
+@app.command()
+@connected
+def doctor(
+    connection: "Connection",
+    anchor: Anchor = None,
+    device: Device = None,
+    adapter: AdapterName = None,
+) -> None:
+    """Check what the agent needs on this machine, and print the fix for each fault."""
+    from positioning.agent.adapter import adapter_name
+    from positioning.agent.doctor import examine
+
+    faults = 0
+    for finding in examine(adapter_name(adapter or "hci0"), connection, _observer(anchor, device)):
+        typer.echo(f"{finding.verdict:<5} {finding.subject:<13} {finding.text}")
+        faults += finding.verdict == "FAIL"
+    raise typer.Exit(1 if faults else 0)
+
+
+def _observer(anchor: str | None, device: str | None) -> "Observer | None":
+    from positioning.agent.batches import Observer
+    from positioning.core.ids import canonical_id
+
+    if anchor and device:
+        raise InputError("give --anchor or --device, not both")
+    if device:
+        return Observer(canonical_id(device), mobile=True)
+    return Observer(anchor.strip()) if anchor else None
+
+
+def _read_capture(path: Path, observer: "Observer", connection: "Connection | None") -> None:
+    from positioning.agent.btsnoop import Capture
+    from positioning.agent.printing import print_capture
+    from positioning.agent.upload import upload
+
+    with progress(f"Reading {path.name}") as advance:
+        capture = Capture(path, advance)
+        if connection is None:
+            print_capture(sys.stdout, observer, capture)
+        else:
+            stored, warnings = upload(connection, observer, capture)
+            warn(warnings)
+            typer.echo(f"{stored} readings stored", err=True)
+    warn(capture.warnings())
