@@ -2,13 +2,16 @@
 
 import codecs
 import io
+import logging
 import os
+import re
 import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from encodings import utf_8_sig
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import Any, BinaryIO, TextIO
 
 from positioning.core.errors import InputError
 
@@ -20,15 +23,37 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_WINDOWS_1252 = "positioning-windows-1252"
+# A byte that is not UTF-8 is decoded to a surrogate. Western words have few of them in a row.
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_NOT_WESTERN = re.compile("([\udc80-\udcff])(?!\\1)[\udc80-\udcff]{3}")
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
+_log = logging.getLogger(__name__)
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+class _Utf8OrWindows1252(utf_8_sig.IncrementalDecoder):
+    """A file does not say which code page it is in, so the guess is reported, or else refused."""
 
+    def __init__(self, source: str) -> None:
+        super().__init__("surrogateescape")
+        self._source, self._line, self._warned = source, 1, False
 
-codecs.register_error(_WINDOWS_1252, _as_windows_1252)
+    def decode(self, input: Any, final: bool = False) -> str:
+        text = super().decode(input, final)
+        if not text.isascii() and (stray := _STRAY_BYTE.search(text)):
+            if run := _NOT_WESTERN.search(text):
+                where = self._where(text, run.start())
+                raise InputError(f"{where}: neither UTF-8 nor Windows-1252; save the file as UTF-8")
+            if not self._warned:
+                self._warned, where = True, self._where(text, stray.start())
+                _log.warning("%s: not UTF-8, so the file is read as Windows-1252", where)
+            text = text.translate(_WINDOWS_1252)
+        self._line += text.count("\n")
+        return text
+
+    def _where(self, text: str, offset: int) -> str:
+        line = self._line + text.count("\n", 0, offset)
+        return f"{self._source}, line {line}"
 
 
 def decoder_for(head: bytes, source: str) -> codecs.IncrementalDecoder:
@@ -42,8 +67,8 @@ def decoder_for(head: bytes, source: str) -> codecs.IncrementalDecoder:
     if encoding:
         return codecs.getincrementaldecoder(encoding)("replace")
     if 0 in head[:256]:
-        raise InputError(f"{source} is not a text file")
-    return codecs.getincrementaldecoder("utf-8-sig")(_WINDOWS_1252)
+        raise InputError(f"{source} is not a text file: it holds zero bytes")
+    return _Utf8OrWindows1252(source)
 
 
 @contextmanager

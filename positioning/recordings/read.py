@@ -78,7 +78,7 @@ def read_anchors(path: Path | str) -> list[tuple[str, Point]]:
                 )
             first_line[spelling] = line
             anchors.append((id_, (x, y, z)))
-    return anchors
+    return anchors[:-1] if _ends_in_totals(anchors) else anchors
 
 
 class _ReadingsParser:
@@ -102,6 +102,14 @@ class _ReadingsParser:
     def readings(self, rows: Records) -> Readings:
         columns = (np.ascontiguousarray(rows[name]) for name in COLUMNS)
         return Readings(self._anchors.ids, self._devices.ids, *columns).compact()
+
+
+def _ends_in_totals(anchors: list[tuple[str, Point]]) -> bool:
+    """A spreadsheet's table may end in a row of sums, which is no anchor."""
+    if len(anchors) < 3 or not anchors[-1][0].casefold().startswith(("total", "sum")):
+        return False
+    *points, last = (point for _, point in anchors)
+    return np.allclose(np.sum(points, axis=0), last, atol=0.05)
 
 
 def _golden(block: Block) -> Bools | bool:

@@ -146,7 +146,7 @@ def _irregular(text: str, line: int, header: Header, source: str) -> Rows:
 
 def _is_filler(row: list[str], header: Header) -> bool:
     """An empty row, a comment, or the header again where two files were joined."""
-    if not "".join(row).strip() or row == header.cells:
+    if not "".join(row).strip(" \t\xa0`") or row == header.cells:
         return True
     # `#1` may be an anchor's id.
     return row[0].startswith("#") and not (row[0][1:2].isalnum() and len(row) == len(header.cells))

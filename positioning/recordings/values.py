@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from datetime import UTC, datetime
 
@@ -11,6 +12,7 @@ import numpy as np
 from positioning.core.arrays import Floats, Ints
 from positioning.core.cells import original_text
 from positioning.recordings.table import Block
+from positioning.site.fields import tidy
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +45,7 @@ class Times:
 
     def __init__(self) -> None:
         self._warned = False
+        self._first = True
 
     def __call__(self, block: Block) -> Floats:
         cells, scale = block.cells["time"], block.header.columns["time"].scale
@@ -57,6 +60,10 @@ class Times:
             values = values / round(1 / scale)
         if not (finite := np.isfinite(values)).all():
             raise block.error("time", cells[int(finite.argmin())], "is missing")
+        if self._first and _look_like_days(values):
+            problem = "looks like a spreadsheet's count of days; use Unix seconds or ISO 8601"
+            raise block.error("time", cells[0], problem)
+        self._first = False
         for least, ticks in _TICKS_PER_SECOND:
             values[values >= least] /= ticks
         return values
@@ -98,11 +105,18 @@ class Names:
                 "was made a number by a spreadsheet; format the column as text and enter it again"
             )
             raise block.error(self._column, cell, problem)
-        name = self._spelling(original_text(cell.strip()))
+        name = self._spelling(original_text(tidy(cell)))
         if name not in self._index:
             self._index[name] = len(self.ids)
             self.ids.append(name)
         return self._index[name]
+
+
+def _look_like_days(times: Floats) -> bool:
+    """Days since 1900 in this century, and so close that as seconds they would be microseconds."""
+    steps = np.diff(np.unique(times))
+    in_century = times.min() > 36_526 and times.max() < 73_050
+    return bool(in_century and len(steps) and np.median(steps) < 1e-4)
 
 
 def _plain_numbers(cells: list[str]) -> Floats | None:
@@ -124,8 +138,9 @@ def _each(block: Block, column: str, parse: Callable[[str], float]) -> Floats:
 
 
 def _number(cell: str) -> float:
-    text = cell.strip().lstrip("'").lower().replace("−", "-").replace("–", "-")
-    if text in _NO_VALUE:
+    text = unicodedata.normalize("NFKC", cell).strip().lstrip("'").lower()
+    text = text.replace("−", "-").replace("–", "-")
+    if text in _NO_VALUE or (text.startswith("#") and text.endswith("!")):  # such as #DIV/0!
         return math.nan
     text = _UNIT.sub("", text)
     if grouped := _GROUPED.fullmatch(text):

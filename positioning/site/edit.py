@@ -6,7 +6,7 @@ from typing import Any
 from positioning.core.errors import AlreadyExistsError, InputError, NotFoundError
 from positioning.site.document import parse_yaml
 from positioning.site.explain import suggestion
-from positioning.site.fields import device_id
+from positioning.site.fields import device_id, tidy
 from positioning.site.file import NO_ASSETS, Assets, SiteFile, validate, with_assets
 from positioning.site.keys import without_keys
 from positioning.site.render import block, plain_data
@@ -51,7 +51,7 @@ class Editor:
 
     def add_anchor(self, id: str, position: Iterable[float] | None) -> None:
         """A position of None is `unknown`."""
-        if id.strip() in self._items("anchors"):
+        if tidy(id) in self._items("anchors"):
             raise AlreadyExistsError(f"there is already an anchor {id.strip()!r}; move it instead")
         self.put("anchors", id, {"position": "unknown" if position is None else position})
 
@@ -81,7 +81,8 @@ class Editor:
     def _existing(self, section: str, id: str) -> Item:
         items, id = self._items(section), _spelling(section)(id)
         if id not in items:
-            missing = f"the site has no {section.removesuffix('s').replace('_', ' ')} {without_keys(id)[:200]!r}"
+            kind = section.removesuffix("s").replace("_", " ")
+            missing = f"the site has no {kind} {without_keys(id)[:200]!r}"
             raise NotFoundError(missing + suggestion(id, items))
         return items[id]
 
@@ -127,7 +128,7 @@ def _edited(file: SiteFile, edit: Callable[[Editor], None], assets: Assets = NO_
 
 
 def _spelling(section: str) -> Callable[[str], str]:
-    return device_id if section == "devices" else str.strip
+    return device_id if section == "devices" else tidy
 
 
 def _set(mapping: Item, path: Sequence[str], value: Any) -> None:

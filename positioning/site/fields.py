@@ -1,5 +1,6 @@
 """The value types that the sections of a site file are built from."""
 
+import unicodedata
 from functools import cache
 from typing import Annotated, Any
 
@@ -44,14 +45,19 @@ def _containers(section: type[Section]) -> set[str]:
     return {name for name, field in fields if isinstance(field.default, Section | tuple)}
 
 
+def tidy(text: str) -> str:
+    """Trimmed, and with each accent joined to its letter, however it was typed."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
 def device_id(text: str) -> str:
     """`canonical_id`, which in a site file also takes `irk:` with a key in any spelling."""
     key = parse_key(text) if written_as_key(text) else None
-    return key_id(key) if key else canonical_id(text)
+    return key_id(key) if key else canonical_id(tidy(text))
 
 
 def _checked(text: str) -> str:
-    text = text.strip()
+    text = tidy(text)
     if fault := id_fault(text):
         raise ValueError(fault)
     if written_as_key(text):

@@ -19,7 +19,7 @@ from positioning.site.model import VERSION, Site
 Assets = Mapping[str, bytes]
 NO_ASSETS: Assets = MappingProxyType({})
 
-_INDENT = re.compile(r"^[ \t\xa0]+(?:-[ \t\xa0]+)?", re.MULTILINE)
+_INDENT = re.compile(r"^[ \t]*(?:-[ \t]+)?", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,10 @@ def save_site(file: SiteFile, path: Path | str) -> None:
 
 
 def parse_text(text: str, source: str) -> tuple[str, Node]:
-    """The text as YAML allows it, and its tree. Tabs and no-break spaces may indent."""
+    """The text as YAML allows it, and its tree. Tabs may indent; no-break spaces are spaces."""
     check_size(text, source)
     text = re.sub(r"\r(?!\n)", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    text = re.sub(r"(?<=[:,])\xa0|\xa0(?=#)", " ", text)
-    if "\xa0" in text:
-        text = _INDENT.sub(lambda indent: indent[0].replace("\xa0", " "), text)
+    text = text.replace("\xa0", " ")
     try:
         return text, parse_yaml(text, source)
     except InputError as error:

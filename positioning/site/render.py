@@ -14,7 +14,7 @@ from positioning.site.keys import REDACTED
 _WORD = re.compile(r"[^\W\d][\w./-]*(?: [\w./-]+)*")
 _NOT_TEXT = frozenset({"y", "n", "yes", "no", "on", "off", "true", "false", "null"})
 # JSON leaves these as they are, but YAML takes them for line breaks or refuses them.
-_TO_ESCAPE = re.compile("[\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]")
+_TO_ESCAPE = re.compile("[\x7f-\xa0\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]")
 
 
 def plain_data(value: Any, depth: int = 0) -> Any:

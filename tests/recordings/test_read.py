@@ -70,6 +70,8 @@ VARIANTS = {
     "trailing commas": HEADER + (FIRST + SECOND).replace("\n", ",,\n"),
     "notes": HEADER.replace("\n", ",note\n") + FIRST.replace("\n", ',"one,\ntwo"\n') + SECOND,
     "address spelling": CLEAN.replace("aa:bb:cc:dd:ee:ff", "AA-BB-CC-DD-EE-FF"),
+    "accent as a character of its own": CLEAN.replace("é", "e\u0301"),
+    "code fence": f"```csv\n{CLEAN}```\n",
     "typeset numbers": CLEAN.replace("-70", "−70 dBm"),
     "milliseconds": timed("1700000000125", "1700000001007"),
     "milliseconds by header": timed("1700000000125", "1700000001007", "time_ms"),
@@ -87,6 +89,12 @@ def test_readings_are_the_same_however_they_were_saved(saved, monkeypatch, name,
     monkeypatch.setattr(table, "_HEAD_BYTES", 16)
     monkeypatch.setattr(table, "MOST_TITLE_LINES", 3)
     assert rows(read_readings(saved(VARIANTS[name]))) == ROWS
+
+
+def test_a_guess_of_the_code_page_is_reported_once(saved, caplog):
+    read_readings(saved((CLEAN + FIRST * 50).encode("cp1252")))
+    [message] = caplog.messages
+    assert message.endswith("line 2: not UTF-8, so the file is read as Windows-1252")
 
 
 def test_a_time_with_no_zone_is_reported_once(saved, caplog):
@@ -114,6 +122,8 @@ def test_a_time_with_no_zone_is_reported_once(saved, caplog):
         (timed("0.5", '"1,234"'), "line 3: time '1,234' could be 1.234 or 1234"),
         (CLEAN.replace("tag", "1.12233E+11"), "line 3: device .* by a spreadsheet"),
         ("time,anchor,device,rssi,kind\n1,a,b,0,gold", "line 2: kind 'gold' is neither"),
+        (timed("45244.92593", "45244.92594"), "line 2: .* count of days"),
+        (CLEAN.replace("café", "кухня").encode("cp1251"), "line 2: neither UTF-8 nor Windows"),
         (b"PK\x03\x04...", "save it as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
         (VARIANTS["gzip"][:-9], "incomplete gzip"),
@@ -185,6 +195,12 @@ def test_truth_takes_decimal_commas_and_units_and_is_sorted(saved):
     truth = read_truth(saved("Time;Device;X (cm);Y;Z\n2;AABBCCDDEEFF;150;4,223;1\n1;b;0;0,5;1\n"))
     assert truth.device.tolist() == ["b", "aa:bb:cc:dd:ee:ff"]
     assert truth.xyz.tolist() == [[0, 0.5, 1], [1.5, 4.223, 1]]
+
+
+def test_a_row_of_totals_is_no_anchor(saved):
+    text = "id,x,y,z\na,1,2,2\nb,3,0,2\n"
+    assert len(read_anchors(saved(text + "Total,4,2,4"))) == 2
+    assert len(read_anchors(saved(text + "summer house,4,2,2"))) == 3
 
 
 def test_anchor_ids_stay_text(saved):

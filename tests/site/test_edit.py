@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from positioning.core.errors import AlreadyExistsError, InputError, NotFoundError
 from positioning.core.ids import id_fault
 from positioning.site import edit
+from positioning.site.fields import tidy
 from positioning.site.file import parse_site
 from positioning.site.model import Site
 
@@ -118,7 +119,7 @@ def test_many_edits_are_validated_once_at_the_end():
 
 TRICKY = ["01", "no", "null", "~", "1e3", "12:34:56", "a: b", "a #b", "*a", "<<", "a\u2028b", '"\\']
 NAMES = (st.sampled_from(TRICKY) | st.text(max_size=8)).filter(
-    lambda name: name == name.strip() and not id_fault(name)
+    lambda name: name == tidy(name) and not id_fault(name)
 )
 
 

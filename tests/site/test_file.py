@@ -90,6 +90,7 @@ def test_addresses_of_digits_are_not_read_as_numbers():
         SITE.encode("utf-16-be"),
         SITE.encode("utf-32"),
         SITE.encode("cp1252"),
+        SITE.replace("é", "e\u0301").encode(),
         SITE.replace("\n", "\r\n").encode(),
         SITE.replace("\n", "\r").encode(),
         SITE.replace("  ", "\t").encode(),
