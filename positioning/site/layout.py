@@ -130,9 +130,3 @@ def _check_elevations(floors: Sequence[Floor], bounds: Bounds | None) -> None:
                 f"which end at z = {bounds.max[2]:g}; raise the bounds",
                 *where,
             )
-
-
-class LayoutError(ValueError):
-    """Never raised. It goes once model.py no longer imports it."""
-
-    where: tuple[str | int, ...] = ()
