@@ -1,0 +1,188 @@
+"""From a site file and readings to a better site file, by whichever levels the data allows."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from positioning.calibration.corrections import Corrections, Progress, find_corrections
+from positioning.calibration.layout import Layout, lay_out
+from positioning.calibration.sampling import between_anchors, sample
+from positioning.calibration.surveyed import fit_survey
+from positioning.calibration.validation import Validation, cross_validate
+from positioning.core.errors import InputError
+from positioning.core.readings import Readings
+from positioning.recordings.evaluate import under_site_ids
+from positioning.recordings.truth import Truth
+from positioning.site.edit import Editor
+from positioning.site.file import SiteFile
+from positioning.site.identity import Identities
+from positioning.site.model import Site
+from positioning.tracking.screening import Skipped, screen
+
+# A survey that cross-validates this much worse than the site without it is wrong, not unlucky.
+_WORSE = 1.2
+# Readings this long before a device's first truth row, or after its last, may still be labelled.
+_AROUND_TRUTH_S = 5.0
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    given: Site
+    file: SiteFile
+    layout: Layout
+    corrections: Corrections | None = None  # level 1, where there is no truth
+    validation: Validation | None = None  # level 2
+    surveyed: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+
+def calibrate(
+    file: SiteFile,
+    chunks: Iterable[Readings],
+    truth: Truth | None = None,
+    map_name: str = "site.radiomap",
+    progress: Progress = lambda _: None,
+) -> Calibrated:
+    """Takes unscreened readings. Raises InputError, with the reason, if they support no fit."""
+    site, skipped = file.site, Skipped()
+    usable = _screened(chunks, site, skipped)
+    if truth is None:
+        result = _without_truth(file, sample(usable, site), progress)
+    else:
+        truth = under_site_ids(truth, site)
+        result = _with_truth(file, *_split(usable, site, truth), truth, map_name, progress)
+    warnings = [*skipped.lines(), *result.warnings, *result.layout.warnings()]
+    return replace(result, warnings=warnings)
+
+
+def _screened(chunks: Iterable[Readings], site: Site, skipped: Skipped) -> Iterator[Readings]:
+    identities, count = Identities(site), 0
+    for chunk in chunks:
+        readings, left_out = screen(chunk, identities)
+        skipped.update(left_out)
+        count += len(readings)
+        yield readings
+    if not count:
+        raise InputError("; ".join(["there are no usable readings", *skipped.lines()]))
+
+
+def _without_truth(file: SiteFile, readings: Readings, progress: Progress) -> Calibrated:
+    """Level 1 judges only anchors whose positions the user gave: it would blame the others."""
+    try:
+        corrections = find_corrections(readings, file.site, progress=progress)
+    except InputError as refusal:
+        layout = lay_out(readings, file.site)
+        if not layout.placed:
+            raise InputError("; ".join([*layout.warnings(), str(refusal)])) from None
+        return Calibrated(file.site, _placed(file, layout), layout)
+    corrected = corrections.applied(file)
+    layout = lay_out(readings, corrected.site)
+    warnings = [*corrections.notes, *(f"{a} {why}" for a, why in corrections.problems.items())]
+    return Calibrated(file.site, _placed(corrected, layout), layout, corrections, warnings=warnings)
+
+
+def _split(chunks: Iterable[Readings], site: Site, truth: Truth) -> tuple[Readings, Readings]:
+    """The readings that the truth may label, and a sample of those between anchors."""
+    if not len(truth):
+        raise InputError("the truth has no rows")
+    devices, labelled = set(truth.device.tolist()), []
+    start, end = truth.time.min() - _AROUND_TRUTH_S, truth.time.max() + _AROUND_TRUTH_S
+    heard: dict[str, None] = {}
+
+    def links() -> Iterator[Readings]:
+        for chunk in chunks:
+            heard.update(dict.fromkeys(chunk.device_ids[: max(0, 3 - len(heard))]))
+            wanted = np.array([id_ in devices for id_ in chunk.device_ids], bool)[chunk.device]
+            labelled.append(chunk[wanted & (chunk.time >= start) & (chunk.time <= end)].compact())
+            yield chunk[between_anchors(chunk, site)]
+
+    between = sample(links(), site)
+    if not len(readings := Readings.concatenate(labelled)):
+        raise InputError(
+            f"no reading is of the truth's devices (such as {', '.join(sorted(devices)[:3])}) "
+            f"within the truth's times; the readings have devices such as {', '.join(heard)}"
+        )
+    return readings[np.argsort(readings.time, kind="stable")], between
+
+
+def _with_truth(
+    file: SiteFile,
+    readings: Readings,
+    between: Readings,
+    truth: Truth,
+    map_name: str,
+    progress: Progress,
+) -> Calibrated:
+    layout = lay_out(between, file.site)
+    placed = _placed(file, layout)
+    fit = fit_survey(placed.site, readings, truth)
+    site, warnings = fit.applied(placed.site, map_name), list(fit.notes)
+    if validation := cross_validate(placed.site, readings, truth, progress):
+        warnings += _verdict(validation)
+        site = site.with_tracking(estimator=validation.best)
+    else:
+        warnings.append("the survey is too small to cross-validate, so the result is unchecked")
+    edited = _edited(placed, site)
+    return Calibrated(file.site, edited, layout, None, validation, True, warnings)
+
+
+def _verdict(validation: Validation) -> list[str]:
+    before_m = (validation.before_unmapped or validation.before).mean
+    after_m = validation.after[validation.best].mean
+    figures = f"{after_m:.2f} m against {before_m:.2f} m"
+    if after_m > _WORSE * before_m:
+        raise InputError(
+            f"the fit makes held-out positions worse ({figures}); check the truth's coordinates "
+            "and clock, or survey more spots"
+        )
+    if after_m > before_m:
+        return [f"held-out positions are no better ({figures}); more spots, closer together, help"]
+    return []
+
+
+def _placed(file: SiteFile, layout: Layout) -> SiteFile:
+    """The site has no field for an estimate's uncertainty, so that goes into a comment."""
+    if not layout.placed:
+        return file
+    editor = Editor(file)
+    for anchor, placement in layout.placed.items():
+        editor.move_anchor(anchor, placement.position)
+    for anchor, offset_db in layout.offsets_db.items():
+        editor.set_value(["anchors", anchor, "radio", "offset_db"], offset_db)
+    edited = editor.finish()
+    lines = [
+        "Placed by `positioning calibrate`, not measured:",
+        *(f"  {anchor} ±{each.sd_m:.1f} m" for anchor, each in layout.placed.items()),
+        *replace(layout, unplaced={}).warnings(),
+    ]
+    newline = "\r\n" if "\r\n" in edited.text else "\n"
+    comment = [f"# {line if line.isprintable() else ascii(line)}" for line in lines]
+    return replace(edited, text=newline.join([edited.text.rstrip("\r\n"), *comment, ""]))
+
+
+def _edited(file: SiteFile, site: Site) -> SiteFile:
+    """`file`, with the values that a survey can change set to those of `site`."""
+    editor = Editor(file)
+    for path, value in _differences(_fitted_values(file.site), _fitted_values(site), []):
+        editor.set_value(path, value)
+    return editor.finish(site.assets)
+
+
+def _fitted_values(site: Site) -> dict[str, Any]:
+    values = site.model_dump(include={"radio", "radio_map", "tracking"}, exclude_unset=True)
+    for section, items in (("anchors", site.anchors), ("devices", site.devices or ())):
+        values[section] = {i.id: {"radio": i.radio.model_dump(exclude_unset=True)} for i in items}
+    return values
+
+
+def _differences(
+    old: Mapping[str, Any], new: Mapping[str, Any], path: list[str]
+) -> Iterator[tuple[list[str], object]]:
+    for key in {**old, **new}:
+        before, after = old.get(key), new.get(key)
+        if isinstance(before, dict) or isinstance(after, dict):
+            yield from _differences(before or {}, after or {}, [*path, key])
+        elif before != after:
+            yield [*path, key], after
