@@ -91,16 +91,20 @@ class Propagation:
             np.isnan(stated_db), device_power_db + self._anchor_power_db[anchor], stated_db
         )
 
+        dbm, half_width_db = self.strengths(readings, anchor)
+        expected_dbm = self.power_1m_dbm + power_db + device_gain_db + self._anchor_gain_db[anchor]
+        exponent = np.where(device_exponent > 0, device_exponent, self.anchor_exponent[anchor])
+        return Levels(dbm - expected_dbm, half_width_db, exponent, stated_db)
+
+    def strengths(self, readings: Readings, anchor: Ints) -> tuple[Floats, Floats]:
+        """Each reading in dBm, and half the width of the interval that it stands for."""
         dbm = readings.rssi.astype(np.float64)
         half_width_db = np.zeros(len(readings))
         if len(golden := np.flatnonzero(readings.golden)):
             lower, upper = self._golden[anchor[golden]].T
             half_width_db[golden] = np.where(dbm[golden] == 0, (upper - lower) / 2, 0.0)
             dbm[golden] = golden_to_dbm(dbm[golden], lower, upper)
-
-        expected_dbm = self.power_1m_dbm + power_db + device_gain_db + self._anchor_gain_db[anchor]
-        exponent = np.where(device_exponent > 0, device_exponent, self.anchor_exponent[anchor])
-        return Levels(dbm - expected_dbm, half_width_db, exponent, stated_db)
+        return dbm, half_width_db
 
     def _device_terms(self, readings: Readings) -> Floats:
         terms = np.zeros((len(readings.device_ids), 4))
