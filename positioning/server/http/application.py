@@ -1,0 +1,73 @@
+"""Puts the routes together, behind the guard."""
+
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import TypeAdapter
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp
+
+from positioning.core.errors import PositioningError
+from positioning.server.access import Gate
+from positioning.server.http import admin, monitoring, positions, readings
+from positioning.server.http.errors import Failure, error_response
+from positioning.server.http.guard import Guard
+from positioning.server.http.hosts import Hosts
+from positioning.server.service import Service
+
+API = (positions.router, admin.router, readings.router)
+_DESCRIPTION = (
+    "Where Bluetooth devices are and were. Times are Unix seconds and lengths metres. A device may"
+    " be given by its id, in any spelling of an address, or by its name."
+)
+
+
+def application(service: Service, gate: Gate, hosts: Hosts) -> ASGIApp:
+    app = routes()
+    app.state.service, app.state.gate = service, gate
+    return Guard(app, gate, hosts)
+
+
+def routes() -> FastAPI:
+    app = _Api(
+        title="positioning",
+        description=_DESCRIPTION,
+        version="1",
+        docs_url=None,  # both of FastAPI's viewers load from the internet
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    for kind in (
+        PositioningError,
+        RequestValidationError,
+        HTTPException,
+        ClientDisconnect,
+        Exception,
+    ):
+        app.add_exception_handler(kind, _answer)
+    for router in API:
+        app.include_router(router, prefix="/v1", responses={"default": _FAILURE})
+    app.include_router(monitoring.router)
+    return app
+
+
+_FAILURE: dict[str, Any] = {
+    "description": "A failure.",
+    "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Failure"}}},
+}
+
+
+class _Api(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """Adds what the guard does, which FastAPI cannot see."""
+        schema = super().openapi()
+        schema["components"]["schemas"]["Failure"] = TypeAdapter(Failure).json_schema()
+        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        return schema | {"security": [{"token": []}]}
+
+
+async def _answer(_: Request, error: Exception) -> Response:
+    return error_response(error)

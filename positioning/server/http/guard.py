@@ -1,0 +1,105 @@
+"""Stands before every route: checks where a request comes from, its token and its size.
+
+It runs before routing and before any of the body is read, so a new route cannot be left open.
+"""
+
+from contextlib import suppress
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from positioning.core.errors import PositioningError, UnauthenticatedError
+from positioning.core.limits import MAX_BATCH_BYTES, MAX_MESSAGE_BYTES
+from positioning.server.access import Caller, Gate, Need
+from positioning.server.http.errors import error_response
+from positioning.server.http.hosts import Hosts
+from positioning.site.plans import MAX_PLAN_BYTES
+
+# What is not here needs a reader to GET it, and an admin for anything else.
+NEEDS: dict[str, Need] = {"POST /v1/readings": "ingest", "GET /openapi.json": "token"}
+MAX_BODY_BYTES = 2**20
+_LARGER_BODIES = {
+    "POST /v1/readings": MAX_BATCH_BYTES,
+    "PUT /v1/site": MAX_MESSAGE_BYTES,
+    "PUT /page/plan": MAX_PLAN_BYTES,
+}
+_HEADERS = {
+    "content-security-policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob: data:;"
+        " connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "x-frame-options": "DENY",
+    "x-content-type-options": "nosniff",
+    "cross-origin-resource-policy": "same-origin",
+    "referrer-policy": "same-origin",
+    "cache-control": "no-store",
+}
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, gate: Gate, hosts: Hosts) -> None:
+        self._app = app
+        self._gate = gate
+        self._hosts = hosts
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers, route = Headers(scope=scope), f"{scope['method']} {scope['path']}"
+        limit = _LARGER_BODIES.get(route, MAX_BODY_BYTES)
+        try:
+            self._hosts.check_host(headers)
+            if route != "GET /":  # other sites may link to the page
+                self._hosts.check_origin(headers)
+            scope["auth"] = await self._caller(route, headers)
+            _check_size(int(headers.get("content-length", 0)), limit)
+        except (PositioningError, HTTPException) as error:
+            await error_response(error)(scope, receive, _with_headers(send))
+        else:
+            await self._app(scope, _limited(receive, limit), _with_headers(send))
+
+    async def _caller(self, route: str, headers: Headers) -> Caller | None:
+        """None for a public route that was asked for without a reader's token."""
+        scheme, _, secret = headers.get("authorization", "").partition(" ")
+        secret = secret.strip() if scheme.lower() == "bearer" else ""
+        if route in ("GET /healthz", "HEAD /healthz"):
+            with suppress(PositioningError):
+                return await self._gate.admit(secret, "read")
+            return None
+        if route == "GET /" or route.startswith("GET /static/"):
+            return None
+        if not secret and not self._gate.is_open:
+            raise UnauthenticatedError(
+                "this server needs a token, in the header `Authorization: Bearer TOKEN`"
+            )
+        need = NEEDS.get(route) or ("read" if route.startswith("GET ") else "admin")
+        return await self._gate.admit(secret, need)
+
+
+def _check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise HTTPException(413, f"the request is too large: the limit is {limit // 2**20} MiB")
+
+
+def _limited(receive: Receive, limit: int) -> Receive:
+    """For a body that comes in chunks, with no stated length."""
+    size = 0
+
+    async def counting() -> Message:
+        nonlocal size
+        message = await receive()
+        size += len(message.get("body", b""))
+        _check_size(size, limit)
+        return message
+
+    return counting
+
+
+def _with_headers(send: Send) -> Send:
+    async def sending(message: Message) -> None:
+        if message["type"] == "http.response.start":
+            headers = MutableHeaders(scope=message)
+            for name, value in _HEADERS.items():
+                headers.setdefault(name, value)
+        await send(message)
+
+    return sending
