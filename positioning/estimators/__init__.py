@@ -2,6 +2,7 @@
 
 from positioning.estimators.base import Estimator
 from positioning.estimators.ekf import Ekf
+from positioning.estimators.grid import Grid
 from positioning.estimators.nearest import Nearest
 from positioning.estimators.stationary import Stationary
 from positioning.site.model import Site
@@ -9,8 +10,10 @@ from positioning.site.model import Site
 
 def make_estimator(site: Site) -> Estimator:
     match site.tracking.estimator:
-        case "ekf" | "grid":
+        case "ekf":
             return Ekf(site)
+        case "grid":
+            return Grid(site)
         case "stationary":
             return Stationary(site)
         case "nearest":

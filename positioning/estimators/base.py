@@ -5,12 +5,13 @@ many such records at once; the tracker keeps, saves and restores them. A device'
 depend on which other devices are stepped beside it, nor on empty link slots.
 """
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Protocol, Self
 
 import numpy as np
 
-from positioning.core.arrays import Bools, Floats, Ints, Records
+from positioning.core.arrays import Bools, Floats, Ints, Records, Selection
 
 # The most links remembered per device. A link keeps its slot for as long as it is heard.
 MAX_LINKS = 24
@@ -40,12 +41,15 @@ class Epoch:
     level_db: Floats  # its latest mean level, −10 n log10(d), after RSSI filter and floor loss
     half_width_db: Floats  # above 0 where the level is only known to lie in an interval
     exponent: Floats  # n
-    range_m: Floats  # the sample mean of this epoch's ranges, from unfiltered readings
-    range_var: Floats  # their sample variance; 0 for a single reading
+    range_m: Floats  # the sample mean of this epoch's ranges; with an RSSI filter, level_db's
+    range_var: Floats  # the sample variance of the unfiltered ranges; 0 for a single reading
 
     @property
     def heard(self) -> Bools:
         return self.count > 0
+
+    def __getitem__(self, devices: Selection) -> Self:
+        return type(self)(*(getattr(self, field.name)[devices] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -65,3 +69,20 @@ class Estimator(Protocol):
     def step(self, state: Records, epoch: Epoch) -> Fixes:
         """Update `state`, of shape (D,), in place."""
         ...
+
+
+def in_batches(
+    step: Callable[[Records, Epoch], Fixes], state: Records, epoch: Epoch, size: int
+) -> Fixes:
+    """Steps `size` devices at a time, so that the work arrays stay in the processor's cache."""
+    if len(state) <= size:
+        return step(state, epoch)
+    batches = [slice(start, start + size) for start in range(0, len(state), size)]
+    parts = [step(state[rows], epoch[rows]) for rows in batches]
+    velocities = [part.velocity for part in parts if part.velocity is not None]
+    return Fixes(
+        np.concatenate([part.xyz for part in parts]),
+        np.concatenate([part.cov for part in parts]),
+        np.concatenate([part.used for part in parts]),
+        np.concatenate(velocities) if velocities else None,
+    )

@@ -1,42 +1,175 @@
-"""An iterated extended Kalman filter on levels in dB."""
+"""Kotanen's iterated extended Kalman filter, made fit for real buildings.
+
+It measures the logarithm of each range, that is the level in dB, whose noise is about the same at
+any distance (see `evidence`). With residuals r, their gradients h, and weights w, the update is in
+information form, and the device's power is integrated out of it:
+
+    s = Σ w h      W = Σ w + 1 / var(power)
+    Λ = Σ w h hᵀ − s sᵀ / W          η = Σ w h r − s (Σ w r) / W
+    P = (P⁻⁻¹ + Λ)⁻¹                 x ← x + P η
+
+The first update, and any after a long silence, is iterated by Gauss-Newton. The covariance that is
+reported is that of one look at the links: shadowing does not average out, so P would be too small.
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from positioning.core.arrays import Records
-from positioning.estimators.base import Epoch, Fixes
-from positioning.site.geometry import Geometry
+from positioning.core.arrays import Floats, Ints, Records
+from positioning.estimators.base import Epoch, Fixes, in_batches
+from positioning.estimators.columns import diagonal, inverse, times, total
+from positioning.estimators.evidence import NEAR_M, Evidence, Links, learn_power, outside, trust
+from positioning.estimators.motion import ConstantVelocity, Motion, RandomWalk
+from positioning.estimators.space import Space
 from positioning.site.model import Site
+
+_BATCH = 1024
+_PASSES = 6
+_ITERATE_BELOW_KEPT = 0.1
+# In units of the strongest anchor's reach: the prior about the centroid, and the longest step.
+_PRIOR_REACHES = 1.0
+_STEP_REACHES = 0.5
+_STATED_HEIGHT_SD_M = 0.4
+_TYPICAL_MISFIT_DB2 = 20.0
+_SOFT = 0.5
+
+
+@dataclass(frozen=True)
+class _Prior:
+    """The prediction, and what is known anew in every epoch: the height and the centroid."""
+
+    x: Floats  # (3, D)
+    information: Floats  # (3, 3, D)
+    usual: Floats  # (3, D)
+    usual_information: Floats  # (3, D)
+    low: Floats  # (3, D)
+    high: Floats
+    power_db: Floats
+
+    def __getitem__(self, devices: Ints) -> Self:
+        return type(self)(*(values.take(devices, axis=-1) for values in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class _Look:
+    """The sums over the links, linearised about one point."""
+
+    hh: Floats
+    h: Floats
+    hr: Floats
+    r: Floats
+    weight: Floats
+    misfit_db2: Floats
+
+    def information(self, power_var: Floats) -> Floats:
+        return self.hh - self.h[:, None] * (self.h / (self.weight + 1 / power_var))
+
+    def gradient(self, power_var: Floats) -> Floats:
+        return self.hr - self.h * (self.r / (self.weight + 1 / power_var))
 
 
 class Ekf:
-    signature = "ekf 0"
-    dtype = np.dtype([("x", "<f8", (3,)), ("p", "<f8", (3, 3)), ("power", "<f8"), ("n", "<f8")])
-
     def __init__(self, site: Site) -> None:
-        self._geometry = Geometry.of(site)
+        settings = self._settings = site.tracking.ekf
+        self._space = Space(site)
+        self._links = Links(site, self._space, settings)
+        self._motion: Motion = RandomWalk(settings.process_noise_m2_s)
+        if settings.motion == "constant_velocity":
+            self._motion = ConstantVelocity(settings.acceleration_noise_m2_s3)
+        self._height_sd_m = settings.height_sd_m or _height_sd_m(site, self._space)
+        self.signature = f"ekf 1 {settings.motion}"
+        self.dtype = np.dtype([("motion", self._motion.dtype), ("links", self._links.dtype)], True)
 
     def step(self, state: Records, epoch: Epoch) -> Fixes:
-        anchors = self._geometry.anchors[epoch.anchor]
-        recent = epoch.age_s <= 6
-        weight = recent * 10 ** (epoch.level_db / 10)
-        centroid = (weight[..., None] * anchors).sum(1) / weight.sum(1)[:, None]
-        centroid[:, 2] = epoch.height
-        slope = 10 * epoch.exponent / np.log(10)
-        loss = slope / 2 * np.log(((centroid[:, None] - anchors) ** 2).sum(2) + 1)
-        new = (state["n"] == 0) | np.isinf(epoch.dt_s)
-        state["n"] = np.minimum(state["n"] + 1, 60)
-        implied = (recent * (epoch.level_db + loss)).sum(1) / recent.sum(1)
-        state["power"] += (implied - state["power"]) / state["n"]
-        x = np.where(new[:, None], centroid, state["x"])
-        x[:, 2] = epoch.height
-        p = state["p"] + np.minimum(epoch.dt_s, 60)[:, None, None] * np.diag([0.8, 0.8, 0])
-        p[new] = np.diag([9, 9, 0.1])
-        offset = x[:, None] - anchors
-        square = (offset**2).sum(2) + 1
-        h = -(slope / square)[..., None] * offset
-        residual = epoch.level_db - state["power"][:, None] + slope / 2 * np.log(square)
-        weighted = (h * (epoch.heard / 49)[..., None]).transpose(0, 2, 1)
-        state["p"] = p = np.linalg.inv(np.linalg.inv(p) + weighted @ h)
-        x += (p @ weighted @ residual[..., None])[..., 0]
-        state["x"] = x = np.clip(x, self._geometry.low, self._geometry.high)
-        return Fixes(x, p + np.diag([1, 1, 0]), epoch.heard)
+        return in_batches(self._step, state, epoch, _BATCH)
+
+    def _step(self, state: Records, epoch: Epoch) -> Fixes:
+        evidence = self._links.step(state["links"], epoch)
+        prior = self._prior(state, epoch, evidence)
+        x = prior.x.copy()
+        if len(lost := np.flatnonzero(evidence.kept < _ITERATE_BELOW_KEPT)):
+            x[:, lost] = self._converge(prior[lost], evidence[lost])
+        x, p, look = self._update(x, prior, evidence)
+        velocity = self._motion.correct(state["motion"], x, p)
+        cov = self._covariance(look, prior, evidence)
+        return Fixes(x.T, cov.transpose(2, 0, 1), evidence.used, velocity)
+
+    def _prior(self, state: Records, epoch: Epoch, evidence: Evidence) -> _Prior:
+        space = self._space
+        low, high = space.low.T.take(epoch.floor, 1), space.high.T.take(epoch.floor, 1)
+        usual = np.array([*(evidence.centroid + space.origin[:2, None]), epoch.height])
+        across_m = _PRIOR_REACHES * evidence.reach_m
+        sd_m = np.array([across_m, across_m, np.full(len(state), self._height_sd_m)])
+        x, information = self._motion.predict(state["motion"], evidence)
+        return _Prior(
+            x=_clip(x, low, high),
+            information=information,
+            usual=_clip(usual, low, high),
+            usual_information=1 / sd_m**2,
+            low=low,
+            high=high,
+            power_db=learn_power(state["links"], evidence, evidence.implied_power_db),
+        )
+
+    def _converge(self, prior: _Prior, evidence: Evidence) -> Floats:
+        x = prior.usual
+        for _ in range(_PASSES - 1):
+            x, _, _ = self._update(x, prior, evidence)
+        return x
+
+    def _update(self, x: Floats, prior: _Prior, evidence: Evidence) -> tuple[Floats, Floats, _Look]:
+        """One Gauss-Newton pass from `x`."""
+        look = self._look(x, prior.power_db, evidence)
+        # Levels that are steadier and fit better than in a typical building are believed more.
+        quality = np.maximum(_TYPICAL_MISFIT_DB2 / (evidence.jitter_db2 + look.misfit_db2), 1)
+        share = 1.0 - evidence.kept
+        sharpness, usual = share * evidence.sharpness * quality, share * prior.usual_information
+        information = prior.information + sharpness * look.information(evidence.power_var)
+        p = inverse(information + diagonal(usual))
+        gradient = sharpness * look.gradient(evidence.power_var) + usual * (prior.usual - x)
+        step = times(p, gradient + times(prior.information, prior.x - x))
+        longest_m = _STEP_REACHES * evidence.reach_m
+        step *= longest_m / np.maximum(np.sqrt(total(step * step)), longest_m)
+        return _clip(x + step, prior.low, prior.high), p, look
+
+    def _look(self, x: Floats, power_db: Floats, evidence: Evidence) -> _Look:
+        offset = (x - self._space.origin[:, None]).astype(np.float32)[:, None] - evidence.anchors
+        square_m2 = offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2 + NEAR_M**2
+        residual_db = evidence.level_db - power_db + 0.5 * evidence.slope_db * np.log(square_m2)
+        residual_db = outside(residual_db, evidence.half_width_db)
+        steepness = evidence.slope_db / square_m2
+        weight = evidence.weight * trust(residual_db, evidence.weight)
+        # var_min is in m², which the gradient turns into dB².
+        weight /= 1 + weight * self._settings.var_min * steepness * evidence.slope_db
+        h = offset * (-evidence.slope_db / (square_m2 + _SOFT**2))
+        wh, wr = weight * h, weight * residual_db
+        (xx, xy, xz), (yy, yz), zz = total(wh[0] * h), total(wh[1] * h[1:]), total(wh[2] * h[2])
+        r, weights = total(wr), total(weight)
+        return _Look(
+            hh=np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], np.float64),
+            h=total(wh).astype(np.float64),
+            hr=total(wr * h).astype(np.float64),
+            r=r,
+            weight=weights.astype(np.float64),
+            misfit_db2=np.maximum(total(wr * residual_db) - r * r / weights, 0) / weights,
+        )
+
+    def _covariance(self, look: _Look, prior: _Prior, evidence: Evidence) -> Floats:
+        return inverse(
+            look.information(evidence.power_var + 4) * 0.5 + diagonal(prior.usual_information)
+        )
+
+
+def _height_sd_m(site: Site, space: Space) -> float:
+    """Without a stated height, a device may be anywhere between the floor and the anchors."""
+    if site.tracking.device_height is not None:
+        return _STATED_HEIGHT_SD_M
+    geometry = space.geometry
+    above_m = geometry.anchors[:, 2] - geometry.elevations[geometry.anchor_floor]
+    return float(np.clip(np.abs(above_m).max(initial=0) / 3, _STATED_HEIGHT_SD_M, 10))
+
+
+def _clip(x: Floats, low: Floats, high: Floats) -> Floats:
+    return np.minimum(np.maximum(x, low), high)

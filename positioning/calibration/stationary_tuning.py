@@ -1,0 +1,58 @@
+"""Section 6.2 of Kotanen et al.: replays a survey's still spots to tune the `stationary` filter."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from positioning.core.arrays import Floats, Ints, run_starts
+from positioning.core.readings import Readings
+from positioning.recordings.locate import locate
+from positioning.site.model import Site
+
+_VAR_MIN_M2 = (0.1, 1.0, 10.0, 100.0)
+_P0_M2 = (4.0, 25.0)
+_MIN_SPOTS = 4
+_MOST_SPOTS = 24
+_SHORTEST_S = 3.0
+_LONGEST_S = 8.0
+
+
+def tune_stationary(site: Site, readings: Readings, xyz: Floats) -> dict[str, Any] | None:
+    """The settings with the least mean error, or None if the device was seldom still.
+
+    `xyz` is the true place of each reading.
+    """
+    stays = _stays(readings, xyz)
+    if len(stays) < _MIN_SPOTS:
+        return None
+    stays = stays[:: -(-len(stays) // _MOST_SPOTS)]
+    true_xyz = xyz[[rows[0] for rows in stays]]
+    # Each stay becomes a device of its own, so that the filter starts afresh for it.
+    names = [f"stay {number}" for number in range(len(stays))]
+    device = np.repeat(np.arange(len(stays)), [len(rows) for rows in stays])
+    replay = replace(readings[np.concatenate(stays)], device_ids=names, device=device)
+    site = site.replace(devices=None, zones=())
+
+    def mean_error_m(settings: dict[str, Any]) -> float:
+        tuned = site.with_tracking(estimator="stationary", stationary=settings, track_unlisted=True)
+        last = locate(replay, tuned).newest()
+        truth = true_xyz[[names.index(name) for name in last.device]]
+        return float(np.linalg.norm(last.xyz - truth, axis=1).mean())
+
+    x0 = tuple(true_xyz.mean(axis=0).round(1).tolist())
+    tried = [{"x0": x0, "p0": p0, "var_min": var} for p0, var in product(_P0_M2, _VAR_MIN_M2)]
+    return min(tried, key=mean_error_m)
+
+
+def _stays(readings: Readings, xyz: Floats) -> list[Ints]:
+    """The first readings of each stretch for which a device's true place did not change."""
+    order = np.lexsort((readings.time, readings.device))
+    starts = run_starts(readings.device[order], *xyz[order].round(2).T)
+    stops, time = np.append(starts[1:], len(order)), readings.time[order]
+    long = time[stops - 1] - time[starts] >= _SHORTEST_S
+    return [
+        order[start:stop][time[start:stop] < time[start] + _LONGEST_S]
+        for start, stop in zip(starts[long], stops[long], strict=True)
+    ]

@@ -1,0 +1,158 @@
+"""What a device's links say about where it is: the measurement model of `ekf` and `grid`.
+
+    level_k = power − slope_k · ln(distance_k) + shadowing_k + the error of the link's average
+
+The power is the device's own, and unknown. Left free, it trades against distance and drives the
+estimate into corners. So it has a prior: the running mean of the power that a device near its
+strongest anchors would need. An offset common to all readings moves that mean by just as much, and
+the position not at all. Link arrays are (K, D), and places are relative to `Space.origin`.
+"""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from positioning.core.arrays import Bools, Floats, Ints, Records
+from positioning.estimators.averages import Averages, average, averages_dtype
+from positioning.estimators.base import Epoch, link_slots
+from positioning.estimators.columns import columns, total
+from positioning.estimators.space import Space
+from positioning.site.model import Site
+from positioning.site.tuning import LevelSettings
+
+# The model has no meaning nearer to an antenna than this, which is added to distances in quadrature.
+NEAR_M = 0.3
+# Successive averages share readings, so a filter forgets its past over this time.
+_MEMORY_S = 1.5
+
+# The power's prior. These were chosen on recordings; docs/accuracy.md says how.
+_POWER_MEMORY_S = 30.0
+_FROM_STRONGEST_M = 3.3
+_POWER_BIAS_DB = -3.0
+_POWER_SD_DB = 30.0  # with one link; it falls as links^1.5
+_STEADY_DB2 = 8.0
+
+# How much sharper than the noise warrants a likelihood is taken, for the position alone.
+_MOVING_SHARPNESS = 1.2
+_STILL_SHARPNESS = 3.0
+
+_OUTLIER_DEGREES = 6.0
+_PER_SLAB_DB = 3.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The last axis of every array is the device."""
+
+    new: Bools  # it starts afresh
+    dt_s: Floats
+    moving: Floats  # a probability
+    jitter_db2: Floats
+    kept: Floats  # the exponent of the past belief
+    sharpness: Floats
+
+    anchor: Ints
+    anchors: Floats  # (3, K, D)
+    level_db: Floats
+    half_width_db: Floats
+    slope_db: Floats
+    weight: Floats  # 1 / variance; 0 in an empty slot
+    presence: Floats
+    links: Floats  # how many links of equal weight they are worth
+
+    centroid: Floats  # (2, D) weighted by 1 / range²
+    reach_m: Floats  # of the strongest anchors
+    implied_power_db: Floats
+    power_var: Floats  # of the prior
+
+    def __getitem__(self, devices: Ints) -> Self:
+        return type(self)(*(getattr(self, f.name).take(devices, axis=-1) for f in fields(self)))
+
+    @property
+    def used(self) -> Bools:
+        return self.presence.T > 0.5
+
+
+class Links:
+    def __init__(self, site: Site, space: Space, settings: LevelSettings) -> None:
+        self._space = space
+        self._settings = settings
+        self._reach_m = space.reach_m
+        averages = averages_dtype(link_slots(len(space.anchors)))
+        self.dtype = np.dtype([("averages", averages), ("power_db", "<f4"), ("powers", "<f4")])
+
+    def step(self, state: Records, epoch: Epoch) -> Evidence:
+        averages = average(state["averages"], epoch, self._settings.fading_db)
+        level_db, moving = averages.level_db, averages.moving
+        anchor = epoch.anchor.T.astype(np.intp, order="C")
+        anchors = self._space.local_anchors.take(anchor, axis=1)
+        slope_db = columns(epoch.exponent) * (10 / math.log(10))
+        weight = averages.presence / self._variance_db2(averages, anchor, epoch.floor)
+        weights = total(weight)
+        links = weights**2 / total(weight * weight)
+
+        below_db = level_db - (level_db - np.float32(1000) * (weight == 0)).max(axis=0)
+        power = np.exp(np.maximum(np.minimum(below_db, 0), -40) * (math.log(10) / 10))
+        pull = weight * power
+        strong = pull * np.square(np.square(power))
+        strong /= total(strong)
+        height = (epoch.height - self._space.origin[2]).astype(np.float32)
+        across = anchors[:2] - total(strong * anchors[:2])[:, None]
+        square_m2 = across[0] ** 2 + across[1] ** 2 + (anchors[2] - height) ** 2
+        loss_db = 0.5 * slope_db * np.log(square_m2 + _FROM_STRONGEST_M**2)
+        return Evidence(
+            new=averages.new,
+            dt_s=averages.dt_s,
+            moving=moving,
+            jitter_db2=averages.jitter_db2,
+            kept=np.exp(averages.dt_s / -_MEMORY_S) * ~averages.new,
+            sharpness=_STILL_SHARPNESS + moving * (_MOVING_SHARPNESS - _STILL_SHARPNESS),
+            anchor=anchor,
+            anchors=anchors,
+            level_db=level_db,
+            half_width_db=averages.half_width_db,
+            slope_db=slope_db,
+            weight=weight,
+            presence=averages.presence,
+            links=links,
+            centroid=total(pull * anchors[:2]) / total(pull),
+            reach_m=total(strong * self._reach_m.take(anchor)),
+            implied_power_db=total(weight * (level_db + loss_db)) / weights + _POWER_BIAS_DB,
+            # Where readings hardly fade there are few reflections, and the model can be trusted.
+            power_var=_POWER_SD_DB**2 / (links * links**2)
+            + (_STEADY_DB2 / averages.jitter_db2) ** 2,
+        )
+
+    def _variance_db2(self, averages: Averages, anchor: Ints, floor: Ints) -> Floats:
+        variance_db2 = averages.variance_db2 + self._settings.shadowing_db**2
+        if len(self._space.low) > 1:
+            slabs = np.abs(self._space.geometry.anchor_floor.take(anchor) - floor)
+            variance_db2 += slabs.astype(np.float32) * _PER_SLAB_DB**2
+        return variance_db2
+
+
+def learn_power(state: Records, evidence: Evidence, implied_db: Floats) -> Floats:
+    """Takes a power into the running mean in `state`, and returns that."""
+    kept = np.exp(evidence.dt_s / -_POWER_MEMORY_S) * ~evidence.new
+    state["powers"] = powers = kept * state["powers"] + evidence.links
+    power_db = state["power_db"] * ~evidence.new
+    state["power_db"] = power_db = power_db + (implied_db - power_db) * (evidence.links / powers)
+    return np.asarray(power_db)
+
+
+def outside(residual_db: Floats, half_width_db: Floats) -> Floats:
+    """What is left of a residual where the level is only known to lie in an interval."""
+    if not half_width_db.any():
+        return residual_db
+    return residual_db - np.minimum(np.maximum(residual_db, -half_width_db), half_width_db)
+
+
+def trust(residual_db: Floats, weight: Floats) -> Floats:
+    """Student's t factor for the weight of each link, by how far it is from the others.
+
+    It never reaches 0, and a wrong estimate offends all links alike, so nothing is locked out.
+    """
+    apart_db = residual_db - total(weight * residual_db) / total(weight)
+    return (_OUTLIER_DEGREES + 1) / (_OUTLIER_DEGREES + weight * apart_db**2)

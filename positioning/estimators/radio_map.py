@@ -1,0 +1,146 @@
+"""A radio map: by how much each anchor's level differs from the path-loss model, place by place.
+
+The file, version 1:
+
+    b"radiomap"   version and header length, each a little-endian uint32   a JSON header   rasters
+
+The rasters are one zlib stream of signed bytes in quarters of a dB, each with x as its first axis,
+in the order of the header's `layers`. A floor has one layer for each anchor, and one with no anchor
+that holds the standard deviation of the others' errors.
+"""
+
+import struct
+import zlib
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, ValidationError
+
+from positioning.core.arrays import Floats, Ints
+from positioning.core.errors import InputError
+from positioning.site.fields import Id, Point2, Point3, Section
+from positioning.site.model import Site
+
+VERSION = 1
+MAX_FILE_BYTES = 32 * 2**20
+MAX_CELLS = 32_000_000
+_MAX_HEADER_BYTES = 4 * 2**20
+_MAGIC = b"radiomap"
+_PREFIX = struct.Struct("<8sII")
+_STEP_DB = 0.25
+# An anchor that is now further than this from where it was surveyed has other shadows.
+_MOVED_M = 0.25
+
+_Count = Annotated[int, Field(ge=1, le=MAX_CELLS)]
+
+
+class Layer(Section):
+    floor: Id | None  # None on a site without floors
+    anchor: Id | None
+    position: Point3 | None  # of the anchor, at the time of the survey
+    corner: Point2  # the lowest x and y that the raster covers
+    shape: tuple[_Count, _Count]
+
+
+class _Header(Section):
+    cell_m: Annotated[float, Field(ge=0.01, le=1e6)]
+    unsurveyed_db: Annotated[float, Field(ge=0.01, le=100)]
+    layers: tuple[Layer, ...]
+
+
+@dataclass(frozen=True)
+class RadioMap:
+    cell_m: float
+    unsurveyed_db: float  # the standard deviation of the shadowing, which is all error off the map
+    layers: tuple[Layer, ...]
+    values: Ints  # every layer's raster, flattened and joined
+
+    @classmethod
+    def of(cls, cell_m: float, unsurveyed_db: float, rasters: list[tuple[Layer, Floats]]) -> Self:
+        steps = [np.clip(np.rint(db / _STEP_DB), -127, 127).astype(np.int8) for _, db in rasters]
+        values = np.concatenate([raster.ravel() for raster in steps])
+        return cls(cell_m, unsurveyed_db, tuple(layer for layer, _ in rasters), values)
+
+    def to_bytes(self) -> bytes:
+        header = _Header(cell_m=self.cell_m, unsurveyed_db=self.unsurveyed_db, layers=self.layers)
+        text = header.model_dump_json().encode()
+        return (
+            _PREFIX.pack(_MAGIC, VERSION, len(text)) + text + zlib.compress(self.values.tobytes())
+        )
+
+    @classmethod
+    def from_bytes(cls, data: bytes, name: str = "the radio map") -> Self:
+        if len(data) > MAX_FILE_BYTES:
+            raise InputError(f"{name} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+        if len(data) < _PREFIX.size or not data.startswith(_MAGIC):
+            raise InputError(f"{name} is not a radio map; `positioning calibrate` writes them")
+        _, version, length = _PREFIX.unpack_from(data)
+        if version > VERSION:
+            raise InputError(
+                f"{name} has format version {version}, and this release reads up to {VERSION}: "
+                "upgrade positioning, or calibrate again"
+            )
+        damaged = InputError(f"{name} is damaged: copy it again, or calibrate again")
+        if version < 1 or length > _MAX_HEADER_BYTES:
+            raise damaged
+        try:
+            header = _Header.model_validate_json(data[_PREFIX.size :][:length])
+            cells = sum(layer.shape[0] * layer.shape[1] for layer in header.layers)
+            if cells > MAX_CELLS:
+                raise InputError(f"{name} has {cells:,} cells, and the limit is {MAX_CELLS:,}")
+            stream = zlib.decompressobj()
+            values = stream.decompress(data[_PREFIX.size + length :], cells + 1)
+        except (ValidationError, zlib.error):
+            raise damaged from None
+        if len(values) != cells or not stream.eof or stream.unused_data:
+            raise damaged
+        return cls(
+            header.cell_m, header.unsurveyed_db, header.layers, np.frombuffer(values, np.int8)
+        )
+
+
+class SiteMap:
+    """A radio map under one site's indices. What no longer matches the site is left out."""
+
+    def __init__(self, site: Site, radio_map: RadioMap) -> None:
+        self._map = radio_map
+        self.unsurveyed_db = radio_map.unsurveyed_db
+        layers = radio_map.layers
+        # Layer −1 is empty, and so is the last value.
+        self._values = np.append(radio_map.values, np.int8(0))
+        self._shape = np.array([*(layer.shape for layer in layers), (0, 0)])
+        self._corner = np.array([*(layer.corner for layer in layers), (0, 0)], float)
+        self._start = np.cumsum(self._shape.prod(axis=1)) - self._shape.prod(axis=1)
+
+        floors: dict[str | None, int] = {f.id: i for i, f in enumerate(site.floors_upward)}
+        anchors = {anchor.id: i for i, anchor in enumerate(site.placed_anchors)}
+        self.layer = np.full((max(len(floors), 1), len(anchors)), -1)  # by floor and anchor
+        self.error_layer = np.full(len(self.layer), -1)
+        for number, layer in enumerate(layers):
+            # A site may have been given its one floor, or lost it, since the survey.
+            lone = len(floors) < 2 and (layer.floor is None or not floors)
+            if (floor := 0 if lone else floors.get(layer.floor)) is None:
+                continue
+            if layer.anchor is None:
+                self.error_layer[floor] = number
+            elif (anchor := anchors.get(layer.anchor)) is not None and layer.position:
+                moved = np.subtract(site.placed_anchors[anchor].position or (), layer.position)
+                if np.linalg.norm(moved) <= _MOVED_M:
+                    self.layer[floor, anchor] = number
+
+    @classmethod
+    def of(cls, site: Site) -> Self | None:
+        if site.radio_map is None:
+            return None
+        return cls(site, RadioMap.from_bytes(site.asset(site.radio_map), site.radio_map))
+
+    def sample(self, layer: Ints, axes: Floats) -> Floats:
+        """(n, N²) dB on n lattices, given by their (n, 2, N) x and y. It is 0 off a raster."""
+        shape = self._shape[layer]
+        cell = np.floor((axes - self._corner[layer, :, None]) / self._map.cell_m)
+        within = (cell >= 0) & (cell < shape[..., None])
+        cell[:, 0] = cell[:, 0] * shape[:, 1:] + self._start[layer, None]
+        cell = np.where(within, cell, len(self._values)).astype(np.intp)
+        steps = self._values.take(cell[:, 0, :, None] + cell[:, 1, None, :], mode="clip")
+        return np.multiply(steps.reshape(len(layer), -1), _STEP_DB, dtype=np.float32)

@@ -1,0 +1,129 @@
+"""The backward pass for recordings: a two-filter smoother for `ekf` and `grid`.
+
+The tracker is run a second time, against time, and the two fixes of each epoch are fused. One lags
+behind a moving device just as the other runs ahead of it. They share all of the shadowing, so their
+information is averaged, not added.
+
+A recording is smoothed in stretches, each of which looks a little way into the next. So memory does
+not grow with the length of the recording.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from positioning.core.arrays import Floats, Ints, objects
+from positioning.core.errors import InputError
+from positioning.core.positions import Positions
+from positioning.core.readings import Readings
+from positioning.estimators.base import Epoch, Fixes
+from positioning.estimators.space import Space
+from positioning.estimators.walkable import Walkable
+from positioning.recordings.locate import locate, track
+from positioning.site.identity import Identities
+from positioning.site.model import Site
+from positioning.tracking.epochs import epoch_end
+from positioning.tracking.screening import Skipped, screen
+from positioning.tracking.tracker import Tracker
+from positioning.tracking.zones import ZoneFilter
+
+STRETCH_READINGS = 400_000
+_LOOK_AHEAD_S = 60.0
+# With very many devices, this many stretches' worth of readings cuts the look ahead short.
+_MOST_STRETCHES = 4
+# Fusing takes out the lag, which is this share of a filter's variance.
+_LAG_SHARE = 0.2
+
+
+def smooth(chunks: Iterable[Readings], site: Site, skipped: Skipped) -> Iterator[Positions]:
+    """The smoothed positions, in order of time, of chunks that follow one another in time."""
+    if site.tracking.estimator not in ("ekf", "grid"):
+        raise InputError(
+            f"the {site.tracking.estimator} estimator has no backward pass; smooth with ekf or grid"
+        )
+    return _stretches(chunks, site, skipped)
+
+
+def _stretches(chunks: Iterable[Readings], site: Site, skipped: Skipped) -> Iterator[Positions]:
+    identities = Identities(site)
+    held: list[Readings] = []
+    waiting: list[Positions] = []
+
+    def holding() -> Iterator[Readings]:
+        for chunk in chunks:
+            held.append(screen(chunk, identities)[0])
+            yield chunk
+
+    for output in track(holding(), Tracker(site), skipped):
+        waiting.append(output.positions)
+        if (count := sum(map(len, held))) < STRETCH_READINGS:
+            continue
+        readings, forward = Readings.concatenate(held), Positions.concatenate(waiting)
+        first, last = readings.time.min(), readings.time.max()
+        if last - first >= 3 * _LOOK_AHEAD_S or count >= _MOST_STRETCHES * STRETCH_READINGS:
+            cut = last - min(_LOOK_AHEAD_S, (last - first) / 3)
+            yield _smoothed(forward[forward.time <= cut], readings, site)
+            forward = forward[forward.time > cut]
+            readings = readings[epoch_end(readings.time, site.tracking.epoch_s) > cut].compact()
+        held[:], waiting[:] = [readings], [forward]
+    yield _smoothed(Positions.concatenate(waiting), Readings.concatenate(held), site)
+
+
+def _smoothed(forward: Positions, readings: Readings, site: Site) -> Positions:
+    if not len(forward):
+        return forward
+    epoch_s = site.tracking.epoch_s
+    number = np.floor(readings.time / epoch_s)
+    # Epoch n becomes epoch `mirror` − n.
+    mirror = number.max() + 1
+    backward = locate(
+        replace(readings, time=(mirror - number + 0.5) * epoch_s), site.replace(zones=())
+    )
+    backward_end = (mirror + 2 - np.rint(backward.time / epoch_s)) * epoch_s
+    row = {key: i for i, key in enumerate(_keys(backward, backward_end, epoch_s))}
+    match = np.array([row.get(key, -1) for key in _keys(forward, forward.time, epoch_s)])
+    both = np.flatnonzero(match >= 0)
+
+    xyz, cov, velocity = forward.xyz.copy(), forward.cov.copy(), forward.velocity.copy()
+    xyz[both], cov[both], velocity[both] = _fused(forward[both], backward[match[both]])
+    return _settled(replace(forward, xyz=xyz, cov=cov, velocity=velocity), site)
+
+
+def _keys(positions: Positions, end: Floats, epoch_s: float) -> Iterator[tuple[object, ...]]:
+    """Fixes are fused only where both passes chose the same floor."""
+    return zip(np.rint(end / epoch_s).tolist(), positions.device, positions.floor, strict=True)
+
+
+def _fused(forward: Positions, backward: Positions) -> tuple[Floats, Floats, Floats]:
+    gain = np.linalg.solve(forward.cov + backward.cov, forward.cov).mT
+    xyz = forward.xyz + (gain @ (backward.xyz - forward.xyz)[..., None])[..., 0]
+    cov = (1 - _LAG_SHARE) * gain @ backward.cov
+    return xyz, cov + cov.mT, (forward.velocity - backward.velocity) / 2
+
+
+def _settled(positions: Positions, site: Site) -> Positions:
+    """Moved to where a device can be, each with the zone that it then lies in."""
+    floors: dict[str | None, int] = {f.id: i for i, f in enumerate(site.floors_upward)}
+    floor = np.array([floors.get(id_, 0) for id_ in positions.floor])
+    xyz = Space(site).clip(positions.xyz, floor)
+    if site.tracking.estimator == "grid":
+        xyz[:, :2] = Walkable(site).nearest(xyz[:, :2], floor)
+    if not site.zones:
+        return replace(positions, xyz=xyz)
+    zone, probability = _zones(site, xyz, positions.cov, floor)
+    return replace(
+        positions,
+        xyz=xyz,
+        zone=objects([None, *(zone.id for zone in site.zones)])[zone + 1],
+        zone_probability=np.where(zone >= 0, probability, np.nan),
+    )
+
+
+def _zones(site: Site, xyz: Floats, cov: Floats, floor: Ints) -> tuple[Ints, Floats]:
+    """As for devices that are new, so that no earlier zone holds them back."""
+    zones, count = ZoneFilter(site), len(xyz)
+    zero, one = np.zeros((count, 1)), np.ones((count, 1), int)
+    first = Epoch(np.full(count, np.inf), floor, xyz[:, 2], one - 1, one, *[zero] * 7)
+    fixes = Fixes(xyz, cov, first.heard)
+    return zones.step(np.zeros(count, zones.dtype), np.full(count, -1), first, fixes)
