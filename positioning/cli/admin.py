@@ -173,10 +173,11 @@ def name(
     connection: "Connection", id_: Id, name: Annotated[str, typer.Argument(metavar="NAME")]
 ) -> None:
     """List a device in the site under a name."""
-    from positioning.client.editing import name_device
+    from positioning.client.editing import editing
+    from positioning.site.naming import name_device
 
-    with client_for(connection) as client:
-        name_device(client, id_, name)
+    with client_for(connection) as client, editing(client) as (file, editor):
+        name_device(editor, file.site, id_, name)
 
 
 @device.command()

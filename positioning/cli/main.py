@@ -1,6 +1,7 @@
 """The `positioning` program. Results go to standard output; all else to standard error."""
 
 import importlib
+import logging
 import os
 import sys
 
@@ -53,6 +54,8 @@ def main() -> None:
     # gRPC's own log lines would bury ours, and BLAS threads only slow down matrices this small.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if logging.lastResort:  # what the library warns of, unless a command sets up its own log
+        logging.lastResort.setFormatter(logging.Formatter("warning: %(message)s"))
     try:
         app(prog_name="positioning")
     except PositioningError as error:

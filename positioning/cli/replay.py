@@ -40,7 +40,9 @@ def replay(
             replay_with_times(iter_readings(readings, done), sender)
         else:
             replay_live(iter_readings(readings, done), sender, playback)
-    warn(sender.skipped.lines())
     if not sender.stored:
-        raise InputError("the server could use none of the readings")
+        raise InputError(
+            "; ".join(["the server used none of the readings", *sender.skipped.lines()])
+        )
+    warn(sender.skipped.lines())
     typer.echo(f"stored {sender.stored:,} readings", err=True)

@@ -9,7 +9,6 @@ from positioning.client.sync import Client
 from positioning.core.errors import InputError
 from positioning.site.edit import Editor
 from positioning.site.file import SiteFile, load_site, parse_site, save_site
-from positioning.site.identity import Identities
 from positioning.site.secrets import restore_keys
 
 
@@ -26,14 +25,6 @@ def editing(client: Client) -> Iterator[tuple[SiteFile, Editor]]:
     editor = Editor(file)
     yield file, editor
     client.apply_site(editor.finish().text, if_revision=revision)
-
-
-def name_device(client: Client, device: str, name: str) -> None:
-    with editing(client) as (file, editor):
-        if file.site.devices is None and file.site.tracks_unlisted:
-            # The first name makes a list of devices, which alone would stop all others' tracking.
-            editor.set_value(["tracking", "track_unlisted"], True)
-        editor.put("devices", Identities(file.site).device(device), {"name": name})
 
 
 def save_export(exported: SiteExport, path: Path) -> None:

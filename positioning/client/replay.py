@@ -66,19 +66,19 @@ def whole_epochs(chunks: Iterable[Readings], epoch_s: float, size: int) -> Itera
         # The last epoch may go on in the next chunk.
         cuts = np.append(starts[run_starts(starts // size)], starts[-1:])
         for start, stop in pairwise(np.unique(cuts).tolist()):
-            yield from _within_limit(held[start:stop])
+            yield from _within_limit(held[start:stop], epoch_s)
         held = held[int(starts[-1]) if len(starts) else 0 :]
     if len(held):
-        yield from _within_limit(held)
+        yield from _within_limit(held, epoch_s)
 
 
-def _within_limit(readings: Readings) -> Iterator[Readings]:
+def _within_limit(readings: Readings, epoch_s: float) -> Iterator[Readings]:
     if len(readings) <= MAX_BATCH_READINGS:
         yield readings
         return
-    readings = readings[np.argsort(readings.device, kind="stable")]
-    starts = run_starts(readings.device)
+    readings = readings[np.lexsort((readings.device, epoch_end(readings.time, epoch_s)))]
+    starts = run_starts(epoch_end(readings.time, epoch_s), readings.device)
     half = len(readings) // 2
     cut = int(starts[1:][np.abs(starts[1:] - half).argmin()]) if len(starts) > 1 else half
-    yield from _within_limit(readings[:cut])
-    yield from _within_limit(readings[cut:])
+    yield from _within_limit(readings[:cut], epoch_s)
+    yield from _within_limit(readings[cut:], epoch_s)

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 import uuid
 
 from positioning.core.limits import MAX_ID_LENGTH
@@ -39,7 +40,7 @@ def anchor_beacon(anchor: str) -> bytes:
 
 def canonical_id(text: str) -> str:
     """The one spelling of a device id. Ids that are no address, beacon or key are only trimmed."""
-    text = text.strip()
+    text = unicodedata.normalize("NFC", text.strip())
     if address := parse_address(text):
         return address
     if beacon := _BEACON.fullmatch(text):

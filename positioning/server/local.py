@@ -106,8 +106,8 @@ class LocalPipeline:
             "backlog_readings": self._backlog.count,
             "tracked_devices": len(tracker),
             "tracker_lag_seconds": max(0.0, time.time() - GRACE_S - tracker.clock),
-            "late_readings": tracker.untracked["late"],
-            "readings_beyond_max_devices": tracker.untracked["too_many_devices"],
+            "late_readings_total": tracker.untracked["late"],
+            "readings_beyond_max_devices_total": tracker.untracked["too_many_devices"],
         }
 
     async def run(self) -> None:

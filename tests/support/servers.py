@@ -82,7 +82,8 @@ class ServerProcess:
 class Postgres:
     """A PostgreSQL server of our own. It refuses to run as root, so root runs it as `nobody`."""
 
-    def __init__(self):
+    def __init__(self, fsync=False):
+        self._fsync = fsync
         module("psycopg")
         initdb = program("initdb", *sorted(glob.glob("/usr/lib/postgresql/*/bin"), reverse=True))
         self._programs = Path(initdb).parent
@@ -103,7 +104,7 @@ class Postgres:
         shutil.rmtree(self.folder)
 
     def start(self):
-        options = f"-h 127.0.0.1 -p {self.port} -k {self.folder}"
+        options = f"-h 127.0.0.1 -p {self.port} -k {self.folder} -c fsync={self._fsync}"
         self._run("pg_ctl", "start", "-w", "-l", self.folder / "log", "-o", options)
 
     def stop(self):

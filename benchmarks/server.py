@@ -1,0 +1,175 @@
+"""One server on SQLite under a simulated load from this process, all on loopback."""
+
+import argparse
+import asyncio
+import multiprocessing
+import random
+import re
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import grpc
+import numpy as np
+import psutil
+
+from benchmarks._load import Fleet, Warehouse
+from positioning.server.grpc import batches
+from positioning.v1 import ingest_pb2, ingest_pb2_grpc, positions_pb2
+from positioning.v1.positions_pb2_grpc import PositionServiceStub
+from tests.support.environment import free_port
+from tests.support.servers import ServerProcess
+
+ANCHORS = 200
+EPOCH_S = 0.5
+WARM_UP_S = 5
+
+
+@dataclass
+class Result:
+    readings_per_s: int
+    seconds: float
+    acknowledged: float
+    watched: float
+    watch_p99_s: float
+    get_p99_ms: float
+    ack_p99_s: float
+    behind_s: float
+    cores: float
+    peak_mb: float
+
+    @property
+    def holds(self):
+        return (
+            self.acknowledged == 1
+            and self.watched > 0.98
+            and self.watch_p99_s <= 1.5
+            and self.get_p99_ms < 50
+            and self.behind_s < 1
+        )
+
+    def row(self):
+        return (
+            f"| {self.readings_per_s:,} | {self.seconds:g} s | {self.acknowledged:.1%}"
+            f" | {self.ack_p99_s:.2f} s | {self.watched:.1%} | {self.watch_p99_s:.2f} s"
+            f" | {self.get_p99_ms:.0f} ms | {self.cores:.2f} | {self.peak_mb:.0f} MB"
+            f" | {'yes' if self.holds else 'no'} |"
+        )
+
+
+async def watch(stub, delays_s, counts):
+    async for response in stub.WatchPositions(positions_pb2.WatchPositionsRequest()):
+        if response.positions:
+            # From the start of the oldest epoch here: no reading behind these positions is older.
+            delays_s.append(time.time() - (response.positions[0].time - EPOCH_S))
+            counts.append(len(response.positions))
+
+
+async def ask(stub, tags, delays_s):
+    await asyncio.sleep(WARM_UP_S)
+    while True:
+        started = time.monotonic()
+        await stub.GetPosition(positions_pb2.GetPositionRequest(device=random.choice(tags)))
+        delays_s.append(time.monotonic() - started)
+        await asyncio.sleep(0.05)
+
+
+def cpu_s(pid):
+    return sum(psutil.Process(pid).cpu_times()[:2])
+
+
+async def load(server, fleet, seconds):
+    pid, warehouse = server.process.pid, fleet.warehouse
+    watch_s, counts, get_s = [], [], []
+    async with grpc.aio.insecure_channel(server.address) as channel, asyncio.TaskGroup() as group:
+        stub = PositionServiceStub(channel)
+        watching = group.create_task(watch(stub, watch_s, counts))
+        asking = group.create_task(ask(stub, warehouse.tag_ids, get_s))
+        before_s = cpu_s(pid)
+        await fleet.run(server.address, seconds)
+        cores = (cpu_s(pid) - before_s) / seconds
+        asking.cancel()
+        await asyncio.sleep(2)
+        watching.cancel()
+    peak_kb = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]
+    return Result(
+        warehouse.readings_per_s,
+        seconds,
+        fleet.acknowledged / fleet.sent,
+        min(1.0, sum(counts) / (warehouse.tags * seconds / EPOCH_S)),
+        np.quantile(watch_s, 0.99, weights=counts, method="inverted_cdf"),
+        np.quantile(get_s, 0.99) * 1e3,
+        np.quantile(fleet.ack_delays_s, 0.99),
+        fleet.behind_s,
+        cores,
+        int(peak_kb) * 1024 / 1e6,
+    )
+
+
+def measure(fleet, seconds):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "anchors.yaml").write_text(fleet.warehouse.yaml)
+        with ServerProcess(folder, http=True) as server:
+            result = asyncio.run(load(server, fleet, seconds))
+    print(result.row(), flush=True)
+    return result
+
+
+class Decoder(ingest_pb2_grpc.IngestServiceServicer):
+    GetSenderConfig = WaitUntilTracked = None
+
+    async def StreamReadings(self, requests, context):
+        async for request in requests:
+            yield ingest_pb2.StreamReadingsResponse(stored=len(batches.decode(request).readings))
+
+
+def only_decode(address, ready):
+    async def serve():
+        server = grpc.aio.server()
+        ingest_pb2_grpc.add_IngestServiceServicer_to_server(Decoder(), server)
+        server.add_insecure_port(address)
+        await server.start()
+        ready.set()
+        await server.wait_for_termination()
+
+    asyncio.run(serve())
+
+
+def decoding_rate(fleet):
+    context, address = multiprocessing.get_context("spawn"), f"127.0.0.1:{free_port()}"
+    ready = context.Event()
+    process = context.Process(target=only_decode, args=(address, ready), daemon=True)
+    process.start()
+    try:
+        ready.wait(60)
+        asyncio.run(fleet.run(address, 10, paced=False))
+    finally:
+        process.kill()
+    return fleet.acknowledged / fleet.took_s
+
+
+def main(arguments):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tags", type=int, default=10_000)
+    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--ramp-seconds", type=float, default=40, help="0 skips the ramp")
+    options = parser.parse_args(arguments)
+
+    print(f"## One server on SQLite: {ANCHORS} streams, 10 anchors a tag, 2 Hz (simulated)\n")
+    print(
+        "| Readings/s | For | Acknowledged | Ack p99 | Positions watched | Reading to watcher p99"
+        " | GetPosition p99 | Cores | Peak memory | Holds |\n" + "|---" * 10 + "|"
+    )
+    fleet = Fleet(Warehouse(options.tags, ANCHORS))
+    result, highest, tags = measure(fleet, options.seconds), 0, options.tags
+    if not options.ramp_seconds:
+        return
+    while result.holds and tags < 50_000:
+        highest, tags = result.readings_per_s, tags + options.tags // 4
+        result = measure(Fleet(Warehouse(tags, ANCHORS)), options.ramp_seconds)
+    decoding = decoding_rate(fleet)
+    print(
+        f"\nHighest rate held: {highest:,} readings/s. A gRPC server that only decodes the same"
+        f" batches: {decoding:,.0f} readings/s. Ratio: {highest / decoding:.2f}.\n"
+    )

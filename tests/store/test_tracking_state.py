@@ -1,0 +1,181 @@
+"""Checkpoints, and the queries, retention and erasure of what they store."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import pytest
+import sqlalchemy as sa
+
+from positioning.core.errors import ConflictError, InputError
+from positioning.core.readings import Readings
+from positioning.recordings.locate import locate
+from positioning.server.engine import Engine
+from positioning.store import checkpoints, copying, events, positions, reading_log, tables
+from positioning.store.events import EventQuery
+from positioning.store.forgetting import forget
+from positioning.store.opening import open_database
+from positioning.store.positions import HistoryQuery
+from positioning.store.reading_log import Entry, ReadingQuery
+from positioning.store.retention import Retention, prune
+from tests.support.room import START, room, rows, standing, walking
+
+NOW = START + 1e6
+SITE = room()
+
+
+def engine_of(database, owner="first"):
+    with database.write() as connection:
+        place = checkpoints.claim(connection, 0, owner)
+    return Engine(database, SITE, place)
+
+
+def store(database, engine, readings, now=NOW, times=1):
+    entry = Entry(engine.cursor + 1, now, readings, {"run": engine.cursor + 1})
+    engine.step(SITE, [entry], now)
+    checkpoint = engine.checkpoint()
+    for _ in range(times):
+        with database.write() as connection:
+            reading_log.append(connection, 0, [entry])
+            checkpoints.write(connection, checkpoint, now)
+
+
+def history(database, limit=10_000, **query):
+    return positions.past(database, HistoryQuery(**query), limit)
+
+
+def logged(database, **query):
+    return Readings.concatenate(list(reading_log.read(database, ReadingQuery(**query))))
+
+
+def contents(database):
+    with database.read() as connection:
+        return {
+            table.name: connection.execute(sa.select(table).order_by(*table.primary_key)).all()
+            for table in tables.metadata.sorted_tables
+        }
+
+
+def test_positions_come_back_as_they_were_computed(database):
+    readings = walking(30, 40)
+    store(database, engine_of(database), readings)
+    located = locate(readings, SITE)
+    assert history(database) == located[located.keep].records()
+    newest = sorted(located.newest().records(), key=lambda position: position.device)
+    assert positions.latest_page(database, "", 100) == newest
+
+
+@pytest.mark.parametrize("device", [None, "tag2"])
+def test_pages_of_history_follow_one_another_across_buckets_and_gaps(database, device):
+    early = walking(3, 70)
+    store(
+        database,
+        engine_of(database),
+        Readings.concatenate([early, replace(early, time=early.time + 9e5)]),
+    )
+    span = {"since": START + 10, "until": START + 9e5 + 45}
+    expected = [
+        p
+        for p in history(database)
+        if span["since"] <= p.time < span["until"] and device in (None, p.device)
+    ]
+    paged, after = [], None
+    while page := history(database, 17, device=device, after=after, **span):
+        paged += page
+        after = (page[-1].time, page[-1].device)
+    assert len(expected) > 40
+    assert paged == expected
+
+
+def test_repeating_a_commit_doubles_nothing(database):
+    store(database, engine_of(database), standing("tag", 1, 4), times=2)
+    assert [(e.id, e.kind) for e in events.read(database, EventQuery(), 9)] == [(1, "enter")]
+    assert rows(logged(database)) == rows(standing("tag", 1, 4))
+
+
+def test_a_former_owner_cannot_write(database):
+    former = engine_of(database)
+    engine_of(database, "second")
+    with pytest.raises(ConflictError):
+        store(database, former, standing("tag", 1, 4))
+    assert not history(database)
+    assert not len(logged(database))
+
+
+def test_the_log_can_be_asked_for_one_link_and_period(database):
+    engine, readings = engine_of(database), walking(3, 10)
+    for half in (readings.time < START + 5, readings.time >= START + 5):
+        store(database, engine, readings[half])
+    found = logged(database, device="tag2", anchor="c", since=START + 2, until=START + 7)
+    expected = [r for r in rows(readings) if r[1:3] == ("c", "tag2") and 2 <= r[0] - START < 7]
+    assert expected
+    assert rows(found) == expected
+
+
+def test_retention_counts_from_storing_not_from_the_readings_times(database):
+    engine = engine_of(database)
+    store(database, engine, standing("first", 1, 4), NOW)
+    store(database, engine, standing("second", 1, 4), NOW + 100)
+    kept = Retention(readings_s=200, positions_s=1000)
+
+    def left_at(seconds):
+        list(prune(database, kept, NOW + seconds))
+        stored = (history(database), positions.latest_page(database, "", 9))
+        devices = [{row.device for row in found} for found in stored]
+        happened = {event.device for event in events.read(database, EventQuery(), 99)}
+        return set(logged(database).device_ids), *devices, happened
+
+    both, second = {"first", "second"}, {"second"}
+    assert left_at(150) == (both, both, both, both)
+    assert left_at(250) == (second, both, both, both)
+    assert left_at(1050) == (set(), second, second, second)
+    assert left_at(1150) == (set(), set(), set(), set())
+    assert not contents(database)["history_buckets"]
+    assert events.last_id(database) == 2
+
+
+def test_retention_spares_readings_that_are_not_yet_tracked(database):
+    engine_of(database)
+    with database.write() as connection:
+        reading_log.append(connection, 0, [Entry(1, NOW, standing("tag", 1, 4))])
+    list(prune(database, Retention(1, 1), NOW + 1e6))
+    assert len(logged(database)) == 40
+
+
+def test_retention_keeps_the_size_of_the_file_level(tmp_path):
+    with closing(open_database(str(tmp_path / "store.db"))) as database:
+        engine, readings, pages = engine_of(database), walking(100, 4), []
+        for step in range(24):
+            now = START + 4 * step + 5
+            store(database, engine, replace(readings, time=readings.time + 4 * step), now)
+            list(prune(database, Retention(20, 20), now))
+            with database.read() as connection:
+                pages.append(connection.exec_driver_sql("PRAGMA page_count").scalar())
+    assert pages[11] > 2 * pages[0]
+    assert pages[-1] < 1.1 * pages[11]
+
+
+def test_a_forgotten_device_is_in_no_table_and_no_byte_of_the_file(database):
+    engine, others = engine_of(database), walking(20, 5)
+    store(database, engine, Readings.concatenate([standing("mallory", 1, 4), others]))
+    store(database, engine, standing("mallory", 1, 4, START + 5))
+    before = history(database)
+    assert forget(database, "mallory")
+    assert "mallory" not in str(
+        [tuple(row) for table in contents(database).values() for row in table]
+    )
+    assert rows(logged(database)) == rows(others)
+    assert history(database) == [p for p in before if p.device != "mallory"]
+    for file in database.path.parent.iterdir() if database.path else ():
+        assert b"mallory" not in file.read_bytes()
+    assert not forget(database, "mallory")
+
+
+def test_a_backup_holds_everything_and_replaces_nothing(database, tmp_path):
+    store(database, engine_of(database), walking(30, 5))
+    path = tmp_path / "backup.db"
+    copying.backup(database, path)
+    with closing(open_database(str(path))) as restored:
+        assert contents(restored) == contents(database)
+    assert path.stat().st_mode & 0o777 == 0o600
+    with pytest.raises(InputError, match="exists"):
+        copying.backup(database, path)
