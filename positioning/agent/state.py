@@ -57,7 +57,7 @@ class Remembered:
         self.server_offset_s = math.nan  # the server's clock less `now_s()`
         self._path = folder / "server.json" if folder else None
         # A missing or damaged file costs nothing but the wait for the server.
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
             self._load()
         self._saved = self.peers, self.server_offset_s
 

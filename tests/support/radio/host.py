@@ -88,9 +88,12 @@ class Host(Node):
 
     def received(self, packet):
         if packet[0] == ACL:
-            peer = self.links.get(struct.unpack_from("<xH", packet)[0] & 0xFFF)
-            with contextlib.suppress(KeyError, OSError):
-                self._channels[peer].send(packet[9:])
+            handle = struct.unpack_from("<xH", packet)[0] & 0xFFF
+            if channel := self._channels.get(self.links.get(handle)):
+                with contextlib.suppress(OSError):
+                    channel.send(packet[9:])
+            elif packet[9] == 0x02:  # an SDP search, which bluetoothd would answer
+                self.l2cap(handle, 0x40, b"\x03" + packet[10:12] + b"\x00\x05" + bytes(5))
             return
         if self.legacy and packet[1] == 0x0E and packet[4:6] == b"\x02\x10":
             packet = packet[: 7 + 36] + bytes(2) + packet[7 + 38 :]

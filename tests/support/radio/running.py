@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import inspect
 import threading
 
 from positioning.agent.radio import Radio, RadioOptions
 from positioning.agent.timing import Timing
+from positioning.core.readings import Readings
 
 # Waits that end in a remedy stay long, so that a test passes only by the remedy that it names.
 QUICK = Timing(
@@ -59,3 +61,30 @@ def measuring(host, peers=(), timing=QUICK, **options):
     with in_background(radio.run()):
         yield radio
     host.air.settle()
+
+
+@contextlib.asynccontextmanager
+async def beside(job):
+    """The same as `in_background`, on the test's own event loop."""
+    task = asyncio.create_task(job)
+    try:
+        yield task
+    finally:
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+
+async def until(condition, timeout_s=30):
+    """The first true value of `condition()`, which may be a coroutine function."""
+    async with asyncio.timeout(timeout_s):
+        while True:
+            value = condition()
+            if value := await value if inspect.isawaitable(value) else value:
+                return value
+            await asyncio.sleep(0.05)
+
+
+async def logged(client):
+    """The server's reading log."""
+    return Readings.concatenate([part async for part in client.export_readings()])
