@@ -1,6 +1,14 @@
 bounds: {min: [0, 0, 0], max: [12, 8, 2.7]}
 tracking:
   device_height: 1.1  # where tags are usually carried
+  track_unlisted: true  # so that `--tags` can add more
+floors:
+  - {id: flat, name: Flat, plan: {image: flat.png, width_m: 12.4, origin: [-0.2, -0.2]}}
+devices:
+  - {id: tag1, name: Phone}
+  - {id: tag2, name: Keys}
+  - {id: tag3, name: Watch}
+  - {id: tag4, name: Laptop}
 anchors:
   - {id: kitchen, position: [0.3, 7.7, 2.2]}
   - {id: lounge, position: [0.3, 0.3, 2.2]}

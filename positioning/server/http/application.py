@@ -1,5 +1,6 @@
 """Puts the routes together, behind the guard."""
 
+import asyncio
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
@@ -15,6 +16,7 @@ from positioning.server.http import admin, monitoring, positions, readings
 from positioning.server.http.errors import Failure, error_response
 from positioning.server.http.guard import Guard
 from positioning.server.http.hosts import Hosts
+from positioning.server.http.page import editing, files, live, past
 from positioning.server.service import Service
 
 API = (positions.router, admin.router, readings.router)
@@ -27,6 +29,7 @@ _DESCRIPTION = (
 def application(service: Service, gate: Gate, hosts: Hosts) -> ASGIApp:
     app = routes()
     app.state.service, app.state.gate = service, gate
+    app.state.slow_queries = asyncio.Lock()
     return Guard(app, gate, hosts)
 
 
@@ -51,6 +54,9 @@ def routes() -> FastAPI:
     for router in API:
         app.include_router(router, prefix="/v1", responses={"default": _FAILURE})
     app.include_router(monitoring.router)
+    app.include_router(files.router, include_in_schema=False)
+    for router in (live.router, past.router, editing.router):
+        app.include_router(router, prefix="/page", include_in_schema=False)
     return app
 
 

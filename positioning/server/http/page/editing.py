@@ -1,0 +1,99 @@
+"""Edit mode. Each request makes one revision, or changes nothing."""
+
+import asyncio
+from typing import Any
+
+from fastapi import APIRouter, Request
+from pydantic import Field
+
+from positioning.core.errors import AlreadyExistsError, NotFoundError
+from positioning.server.http.admin import Revision
+from positioning.server.http.page.views import digest
+from positioning.server.http.parameters import Body, TheService
+from positioning.server.passersby import Passerby
+from positioning.site import edit
+from positioning.site.edit import Editor
+from positioning.site.file import SiteFile
+from positioning.site.model import Site
+from positioning.site.naming import name_device
+from positioning.site.plans import check_plan
+
+router = APIRouter()
+
+
+class Edit(Body):
+    """Merges `fields` into an item of the site, or removes the item if there are none."""
+
+    section: str
+    id: str = ""  # of the item; `bounds` has none
+    fields: dict[str, Any] | None = None
+    new: bool = False
+
+
+class Naming(Body):
+    device: str
+    name: str | None
+
+
+class Edits(Body):
+    edits: list[Edit] = Field(max_length=20_000)
+
+
+@router.post("/edits")
+async def apply_edits(service: TheService, body: Edits) -> Revision:
+    def change(file: SiteFile) -> SiteFile:
+        editor = Editor(file)
+        for one in body.edits:
+            _apply(editor, file.site, one)
+        return editor.finish()
+
+    return Revision(await service.edit_site(change))
+
+
+@router.post("/name")
+async def name(service: TheService, naming: Naming) -> Revision:
+    def change(file: SiteFile) -> SiteFile:
+        editor = Editor(file)
+        name_device(editor, file.site, naming.device, naming.name)
+        return editor.finish()
+
+    return Revision(await service.edit_site(change))
+
+
+@router.put("/plan")
+async def upload_plan(
+    service: TheService, request: Request, floor: str, name: str, width_m: float
+) -> Revision:
+    """`name` is the user's file, for errors. The stored name comes from the content."""
+    content = await request.body()
+    kind = (await asyncio.to_thread(check_plan, name[:200], content)).media_type.partition("/")[2]
+    image = f"plan-{digest(content)}.{kind}"
+
+    def change(file: SiteFile) -> SiteFile:
+        fields: dict[str, object] = {"plan": {"image": image, "width_m": width_m}}
+        if not file.site.floors:
+            fields["name"] = "Ground floor"
+        return edit.put(file, "floors", floor, fields, {image: content})
+
+    return Revision(await service.edit_site(change))
+
+
+@router.post("/passersby")
+async def passersby(service: TheService) -> list[Passerby]:
+    """A POST, so for admins only: asking is what makes the server note them."""
+    return service.list_passersby()
+
+
+def _apply(editor: Editor, site: Site, one: Edit) -> None:
+    if one.section == "bounds":
+        editor.set_value(["bounds"], one.fields)
+    elif one.fields is None:
+        editor.remove(one.section, one.id)
+    else:
+        editor.put(one.section, one.id, one.fields)
+        # The page may be behind. It must neither overwrite an item nor bring back half of one.
+        exists = any(item.id == one.id.strip() for item in getattr(site, one.section) or ())
+        if exists and one.new:
+            raise AlreadyExistsError(f"the id {one.id!r} is taken")
+        if not exists and not one.new:
+            raise NotFoundError(f"{one.id!r} is no longer in the site")

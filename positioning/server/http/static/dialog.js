@@ -1,0 +1,79 @@
+// Forms in a modal dialog, and short messages above the map.
+
+import { $, element } from "./dom.js";
+import { sentence } from "./format.js";
+
+const TOAST_MS = 8000;
+
+/**
+ * Shows a form until `run(values)` succeeds or the user cancels, and resolves to which it was.
+ * A field is {name, label}, with `options` for a choice, `rows` for long text, or an input's properties.
+ */
+export function ask({ title, text, code, fields = [], submit = "Save", insist = false, run }) {
+  const inputs = fields.filter(Boolean).map((field) => [field, inputFor(field)]);
+  const fault = element("p", { role: "alert" });
+  const accept = element("button", { className: "primary" }, submit);
+  const cancel = element("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
+  const form = element(
+    "form",
+    {},
+    element("h2", {}, title),
+    text && element("p", {}, text),
+    code && element("code", {}, code),
+    ...inputs.map(([field, input]) => element("label", {}, field.label, input)),
+    fault,
+    element("div", { className: "buttons" }, accept, !insist && cancel),
+  );
+  const dialog = element("dialog", { ariaLabel: title }, form);
+  let busy = false;
+  form.onsubmit = async (event) => {
+    event.preventDefault();
+    if (busy) return;
+    busy = true;
+    try {
+      await run(Object.fromEntries(inputs.map(([field, input]) => [field.name, valueOf(input)])));
+      dialog.close("done");
+    } catch (error) {
+      fault.textContent = sentence(error.message);
+    }
+    busy = false;
+  };
+  document.body.append(dialog);
+  dialog.showModal();
+  inputs[0]?.[1].select?.();
+  return new Promise((resolve) => {
+    dialog.onclose = () => {
+      if (insist && !dialog.returnValue) return dialog.showModal();
+      dialog.remove();
+      resolve(Boolean(dialog.returnValue));
+    };
+  });
+}
+
+export const numberField = (name, label, value, more) => ({ name, label, value, type: "number", step: "any", ...more });
+
+function inputFor({ label, options, ...properties }) {
+  if (options) {
+    const choices = options.map(([value, text]) => element("option", { value }, text));
+    return Object.assign(element("select", {}, ...choices), properties);
+  }
+  const usual = { required: properties.type !== "checkbox", autocomplete: "off", spellcheck: false };
+  return element(properties.rows ? "textarea" : "input", { ...usual, ...properties });
+}
+
+function valueOf(input) {
+  if (input.type === "checkbox") return input.checked;
+  return input.type === "number" ? input.valueAsNumber : input.value.trim().normalize();
+}
+
+let toastTimer;
+
+export function toast(text, { undo, error = false } = {}) {
+  const button = undo && element("button", { onclick: undo }, "Undo");
+  $("toast").className = error ? "error" : "";
+  $("toast").replaceChildren(...[sentence(text), button].filter(Boolean));
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => $("toast").replaceChildren(), TOAST_MS);
+}
+
+export const complain = (error) => toast(error.message, { error: true });

@@ -1,0 +1,41 @@
+// Starts each part of the page.
+
+import { signOut, stayConnected } from "./connection.js";
+import { $ } from "./dom.js";
+import { startEditing } from "./edit/mode.js";
+import { cancelPicking } from "./edit/picker.js";
+import { startSiteDrawing } from "./map/draw-site.js";
+import { startTagDrawing } from "./map/draw-tags.js";
+import { startHeat } from "./map/heat.js";
+import { startSelection } from "./map/selection.js";
+import { startView } from "./map/view.js";
+import { startNotices } from "./notices.js";
+import { startDetails } from "./panel/details.js";
+import { startPanel } from "./panel/panel.js";
+import { state, update } from "./state.js";
+import { startTimeline } from "./timeline.js";
+
+function onKey(event) {
+  if (event.target.closest("dialog") || event.ctrlKey || event.metaKey) return;
+  if (event.key === "Escape") {
+    if (state.picking) cancelPicking();
+    else update({ selected: null });
+  } else if (event.key === "/" && event.target !== $("search")) {
+    event.preventDefault();
+    $("search").focus();
+  }
+}
+
+startView();
+startSiteDrawing();
+startTagDrawing();
+startSelection();
+startTimeline();
+startHeat();
+startPanel();
+startDetails();
+startEditing();
+startNotices();
+document.addEventListener("keydown", onKey, { capture: true });
+$("sign-out").onclick = signOut;
+stayConnected();

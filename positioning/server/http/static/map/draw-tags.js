@@ -1,0 +1,159 @@
+// Draws the tags, which glide to each new position. The more are in view, the less each shows.
+
+import { ellipseOf } from "../geometry.js";
+import { floorOf } from "../site.js";
+import { isSelected, shownTime, state } from "../state.js";
+import { presence, tagLabel, tagMatches, TRAIL_S } from "../tags.js";
+import { tagColour, theme } from "../theme.js";
+import { dot, glow } from "./sprites.js";
+import { circle, Labels, paint, surface } from "./surface.js";
+
+const MOST_WITH_GLOW = 8;
+const MOST_WITH_ELLIPSES = 40;
+const MOST_WITH_NAMES = 80;
+const MOST_WITH_TRAILS = 80;
+const GLIDE_MS = 280;
+const GLIDING = ["x", "y", "var_x", "cov_xy", "var_y"];
+const stillness = matchMedia("(prefers-reduced-motion: reduce)");
+
+/** What the last frame showed: {tag, x, y} in pixels. */
+export let drawn = [];
+let drawnAt = 0;
+
+export function startTagDrawing() {
+  surface("tags", ["tags", "status", "selected", "search", "layers", "editing", "path"], (context, view) => {
+    const moving = place(view);
+    const matching = drawn.filter((mark) => mark.matches);
+    const chosen = drawn.filter((mark) => mark.selected);
+    const upTo = (most) => (matching.length <= most ? [...chosen, ...matching.filter((m) => !m.selected)] : chosen);
+    if (state.path) drawPath(context, view, state.path);
+    if (state.layers.ellipses && !state.editing) {
+      context.save();
+      clipToBounds(context, view);
+      for (const mark of upTo(MOST_WITH_ELLIPSES)) drawEllipse(context, view, mark, matching.length);
+      context.restore();
+    }
+    if (state.layers.trails && !state.editing) {
+      for (const mark of upTo(MOST_WITH_TRAILS)) drawTrail(context, view, mark);
+    }
+    const radius = drawn.length > 600 ? 3 : drawn.length > MOST_WITH_NAMES ? 4.5 : 7;
+    for (const mark of drawn) drawDot(context, mark, radius);
+    for (const mark of chosen) drawChosen(context, mark);
+    drawNames(context, upTo(MOST_WITH_NAMES));
+    return moving;
+  });
+}
+
+/** Moves each tag a step nearer its position, and says whether any has further to go. */
+function place(view) {
+  const elapsed = Math.min(performance.now() - drawnAt, 100);
+  drawnAt = performance.now();
+  const share = stillness.matches ? 1 : 1 - Math.exp(-elapsed / GLIDE_MS);
+  const now = shownTime();
+  let moving = false;
+  drawn = [];
+  for (const tag of state.tags.values()) {
+    const selected = isSelected("tag", tag.id);
+    const heard = presence(tag, now);
+    if ((heard === "away" && !selected) || floorOf(tag) !== state.floor) {
+      tag.shown = null;
+      continue;
+    }
+    const shown = (tag.shown ??= { x: tag.x, y: tag.y, var_x: tag.var_x, cov_xy: tag.cov_xy, var_y: tag.var_y });
+    for (const name of GLIDING) shown[name] += (tag[name] - shown[name]) * share;
+    const x = view.x(shown.x);
+    const y = view.y(shown.y);
+    moving ||= (Math.abs(tag.x - shown.x) + Math.abs(tag.y - shown.y)) * view.scale > 0.3;
+    if (view.holds(x, y, 30)) drawn.push({ tag, x, y, selected, fresh: heard === "fresh", matches: tagMatches(tag) });
+  }
+  return moving;
+}
+
+/** No tag can be beyond them. */
+function clipToBounds(context, view) {
+  const { bounds } = state.site;
+  if (!bounds) return;
+  context.beginPath();
+  context.rect(...view.rectangle([bounds.min, bounds.max]));
+  context.clip();
+}
+
+/** The line is the 95 % ellipse, and the glow within it the likelier part. */
+function drawEllipse(context, view, { tag, x, y, selected, fresh }, among) {
+  if (!fresh && !selected) return;
+  const { major, minor, angle } = ellipseOf(tag.shown);
+  const [a, b] = [major * view.scale, minor * view.scale];
+  const strength = selected ? 1.7 : Math.min(1, 3 / Math.sqrt(among)) * (state.selected?.kind === "tag" ? 0.4 : 1);
+  context.save();
+  context.translate(x, y);
+  context.rotate(-angle);
+  // A glow would tint the heat map, and many of them cost more than all else together.
+  if (!state.layers.heat && (selected || among <= MOST_WITH_GLOW)) {
+    Object.assign(context, { globalAlpha: 0.24 * strength }).drawImage(glow(tagColour(tag)), -a, -b, 2 * a, 2 * b);
+  }
+  context.beginPath();
+  context.ellipse(0, 0, a, b, 0, 0, 2 * Math.PI);
+  paint(context, { stroke: tagColour(tag), strokeAlpha: 0.45 * strength, width: selected ? 1.5 : 1 });
+  context.restore();
+}
+
+/** Curves from the middle of one step to the middle of the next, and fades with age. */
+function drawTrail(context, view, { tag, x, y }) {
+  const now = shownTime();
+  const points = [...tag.trail.slice(0, -1).map((point) => [...view.pixel(point), point[2]]), [x, y, now]];
+  Object.assign(context, { strokeStyle: tagColour(tag), lineCap: "butt" });
+  let from = points[0];
+  points.forEach(([px, py, time], i) => {
+    const next = points[i + 1] ?? points[i];
+    const to = [(px + next[0]) / 2, (py + next[1]) / 2];
+    const youth = 1 - (now - time) / TRAIL_S;
+    if (youth > 0) {
+      Object.assign(context, { globalAlpha: 0.75 * youth, lineWidth: 1 + 2.5 * youth }).beginPath();
+      context.moveTo(from[0], from[1]);
+      context.quadraticCurveTo(px, py, ...to);
+      context.stroke();
+    }
+    from = to;
+  });
+  Object.assign(context, { globalAlpha: 1, lineCap: "round" });
+}
+
+/** Where the selected tag has been, by the history. */
+function drawPath(context, view, { tag, positions }) {
+  context.beginPath();
+  positions.forEach((position, i) => {
+    const here = floorOf(position) === state.floor;
+    const joined = here && positions[i - 1]?.floor === position.floor;
+    context[joined ? "lineTo" : "moveTo"](view.x(position.x), view.y(position.y));
+  });
+  paint(context, { stroke: tagColour(tag), strokeAlpha: 0.55, width: 1.5, dash: [1, 4] });
+}
+
+function drawDot(context, { tag, x, y, fresh, matches }, radius) {
+  const { canvas, side } = dot(tagColour(tag), radius, fresh);
+  context.globalAlpha = matches ? 1 : 0.18;
+  context.drawImage(canvas, x - side / 2, y - side / 2, side, side);
+}
+
+function drawChosen(context, mark) {
+  circle(context, [mark.x, mark.y], 14);
+  paint(context, { fill: tagColour(mark.tag), fillAlpha: 0.25, stroke: tagColour(mark.tag), width: 1.5 });
+  drawDot(context, { ...mark, matches: true }, 7);
+}
+
+function drawNames(context, marks) {
+  const labels = new Labels(context, 12, 600);
+  for (const { x, y } of marks) labels.reserve([x, y], 16, 16);
+  for (const { tag, x, y, fresh } of marks) {
+    const [text, textWidth] = labels.measure(tagLabel(tag));
+    const width = textWidth + 14;
+    const places = [[x, y - 24], [x, y + 24], [x + width / 2 + 14, y], [x - width / 2 - 14, y]];
+    const at = places.find((place) => labels.claim(place, width, 21));
+    if (!at) continue;
+    context.beginPath();
+    context.roundRect(at[0] - width / 2, at[1] - 10, width, 20, 10);
+    paint(context, { fill: theme.surface, fillAlpha: 0.95, stroke: tagColour(tag), strokeAlpha: 0.7 });
+    context.fillStyle = fresh ? theme.text : theme.muted;
+    context.fillText(text, at[0], at[1] + 0.5);
+  }
+}

@@ -1,0 +1,74 @@
+// The tags: where each is, where it has been, and what it is called.
+
+import { distance } from "./geometry.js";
+import { find, labelOf } from "./site.js";
+import { matchesSearch, shownTime, state } from "./state.js";
+
+export const TRAIL_S = 20;
+const TRAIL_STEP_M = 0.25;
+
+export const liveTags = new Map();
+// Colours are dealt out in turn, so that the first few tags never share one.
+let dealt = 0;
+
+/** Takes the server's columns. If they are the `whole` list, other tags go. */
+export function mergeTags(tags, columns, whole) {
+  const { device, time, x, y, var_x, cov_xy, var_y, floor, zone, zone_probability } = columns;
+  if (whole) {
+    const present = new Set(device);
+    for (const id of tags.keys()) if (!present.has(id)) tags.delete(id);
+  }
+  for (const i of device.keys()) {
+    const id = device[i];
+    if (!tags.has(id)) tags.set(id, { id, colour: colourFor(id), trail: [] });
+    const tag = tags.get(id);
+    if (tags === liveTags && time[i] < tag.time) continue; // the store lags behind the stream
+    if (floor[i] !== tag.floor || !(time[i] >= tag.time && time[i] - tag.time < TRAIL_S)) {
+      tag.trail = [];
+      tag.shown = null; // it appears there, rather than gliding over
+    }
+    tag.time = time[i];
+    tag.x = x[i];
+    tag.y = y[i];
+    tag.var_x = var_x[i];
+    tag.cov_xy = cov_xy[i];
+    tag.var_y = var_y[i];
+    tag.floor = floor[i];
+    tag.zone = zone[i];
+    tag.zone_probability = zone_probability[i];
+    extendTrail(tag);
+  }
+}
+
+function colourFor(id) {
+  return liveTags.get(id)?.colour ?? find("device", id)?.index ?? state.site.devices.length + dealt++;
+}
+
+function extendTrail({ trail, x, y, time }) {
+  if (!trail.length || distance(trail.at(-1), [x, y]) > TRAIL_STEP_M) trail.push([x, y, time]);
+  while (trail[0]?.[2] < time - TRAIL_S) trail.shift();
+}
+
+/** "fresh", "stale" or "away". */
+export function presence(tag, now = shownTime()) {
+  const { stale_after_s, away_after_s, max_interval_s } = state.site;
+  // In the history a resting tag has a row only now and then.
+  const age = now - tag.time - (state.moment === null ? 0 : max_interval_s);
+  if (age > (find("device", tag.id)?.away_after_s ?? away_after_s)) return "away";
+  return age > stale_after_s ? "stale" : "fresh";
+}
+
+export const tagLabel = (tag) => labelOf("device", tag.id);
+export const tagMatches = (tag) => !state.search || matchesSearch(tag.id, tagLabel(tag), labelOf("zone", tag.zone));
+
+export function presentTags() {
+  const now = shownTime();
+  return [...state.tags.values()].filter((tag) => presence(tag, now) !== "away");
+}
+
+/** The tags in each zone, by its id. */
+export function occupants() {
+  const byZone = new Map(state.site.zones.map((zone) => [zone.id, []]));
+  for (const tag of presentTags()) byZone.get(tag.zone)?.push(tag);
+  return byZone;
+}
