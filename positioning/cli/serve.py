@@ -1,7 +1,7 @@
 """`serve`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -9,6 +9,8 @@ from positioning.cli.options import DEFAULT_DB, DEFAULT_SERVER, DEFAULT_SITE, Db
 from positioning.cli.times import duration_s
 
 app = typer.Typer()
+
+_DEFAULT_HTTP = "127.0.0.1:8080"
 
 
 def _option(name: str, metavar: str, help_: str, **more: Any) -> Any:
@@ -20,14 +22,20 @@ def serve(
     site: Annotated[
         Path | None,
         _option(
-            "SITE", "FILE", "Applied if it has changed. By default anchors.yaml, if it exists."
+            "SITE", "FILE", "Applied if it has changed. A single server looks for anchors.yaml."
         ),
     ] = None,
     db: Db = DEFAULT_DB,
     listen: Annotated[str, _option("LISTEN", "HOST:PORT", "The gRPC port.")] = DEFAULT_SERVER,
     http: Annotated[
-        str, _option("HTTP", "HOST:PORT", "The web page and JSON API, or `off`.")
-    ] = "127.0.0.1:8080",
+        str | None,
+        _option(
+            "HTTP",
+            "HOST:PORT",
+            f"The web page and JSON API, or `off`. By default {_DEFAULT_HTTP}."
+            " A worker has only health and metrics there, by default off.",
+        ),
+    ] = None,
     keep_readings: Annotated[
         float, _option("KEEP_READINGS", "TIME", "How long readings are kept.", parser=duration_s)
     ] = "24h",  # type: ignore[assignment]
@@ -64,9 +72,42 @@ def serve(
     mqtt_discovery_prefix: Annotated[
         str, _option("MQTT_DISCOVERY_PREFIX", "TOPIC", "Where Home Assistant listens.")
     ] = "homeassistant",
+    role: Annotated[
+        Literal["single", "gateway", "worker"],
+        _option("ROLE", "ROLE", "single; or in a cluster, gateway or worker."),
+    ] = "single",
+    nats: Annotated[
+        str | None,
+        _option("NATS", "URL", "nats://[USER@]HOST[:PORT] or tls://, with commas between nodes."),
+    ] = None,
+    nats_password_file: Annotated[
+        Path | None, _option("NATS_PASSWORD_FILE", "FILE", "Or set POSITIONING_NATS_PASSWORD.")
+    ] = None,
+    nats_ca: Annotated[Path | None, _option("NATS_CA", "FILE", "NATS's authority.")] = None,
+    nats_cert: Annotated[
+        Path | None, _option("NATS_CERT", "FILE", "A client certificate for NATS.")
+    ] = None,
+    nats_key: Annotated[Path | None, _option("NATS_KEY", "FILE", "Its key.")] = None,
+    partitions: Annotated[
+        int | None,
+        _option(
+            "PARTITIONS", "N", "Fixed by a cluster's first node; by default 4.", min=1, max=1024
+        ),
+    ] = None,
+    stream_mib: Annotated[
+        int,
+        _option(
+            "STREAM_MIB",
+            "MIB",
+            "The size of a partition's stream, when it is created.",
+            min=2,
+            max=2**24,
+        ),
+    ] = 256,
 ) -> None:
-    """Run the server."""
+    """Run the server, or one node of a cluster."""
     from positioning.server import process
+    from positioning.server.cluster.settings import ClusterSettings, NatsSettings
     from positioning.server.mqtt.settings import MqttSettings
     from positioning.server.ports import Tls
     from positioning.server.settings import Settings
@@ -79,10 +120,22 @@ def serve(
         broker = MqttSettings.parse(
             mqtt, mqtt_password_file, mqtt_ca, mqtt_prefix, mqtt_discovery_prefix
         )
+    cluster = None
+    if role != "single":
+        if not nats:
+            raise typer.BadParameter(f"--role {role} needs --nats")
+        bus = NatsSettings.parse(nats, nats_password_file, nats_ca, nats_cert, nats_key)
+        cluster = ClusterSettings(role, bus, partitions, stream_mib)
+    elif nats or partitions:
+        raise typer.BadParameter("--nats and --partitions need --role gateway or --role worker")
+    elif not site and DEFAULT_SITE.exists():
+        # Not in a cluster, where one node's stray file would replace the site of all.
+        site = DEFAULT_SITE
+    http = http or ("off" if role == "worker" else _DEFAULT_HTTP)
     process.run(
         Settings(
             db=db,
-            site=site or (DEFAULT_SITE if DEFAULT_SITE.exists() else None),
+            site=site,
             listen=listen,
             http=None if http == "off" else http,
             tls=Tls(tls_cert, tls_key, client_ca) if tls_cert and tls_key else None,
@@ -90,5 +143,6 @@ def serve(
             allowed_hosts=tuple(allow_host or ()),
             retention=Retention(keep_readings, keep_positions),
             mqtt=broker,
+            cluster=cluster,
         )
     )

@@ -1,8 +1,8 @@
 """Which anchors are reporting, how fast, and what is wrong with them."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,10 +30,22 @@ class Activity:
     fault: str = ""
     dropped_readings: int = 0
     impossible_readings: int = 0
+    is_stranger: bool = False  # the site did not list it when it last reported
 
     def rate(self, now: float) -> float:
         return (
             self.recent * math.exp(-max(now - self.heard_at, 0) / _RATE_WINDOW_S) / _RATE_WINDOW_S
+        )
+
+    def joined(self, other: "Activity") -> "Activity":
+        """With what another gateway has seen of the same anchor."""
+        heard_at = max(self.heard_at, other.heard_at)
+        return replace(
+            self if self.contact_at >= other.contact_at else other,
+            heard_at=heard_at,
+            recent=(self.rate(heard_at) + other.rate(heard_at)) * _RATE_WINDOW_S,
+            connected=self.connected or other.connected,
+            impossible_readings=self.impossible_readings + other.impossible_readings,
         )
 
     def state(self, now: float) -> AnchorState:
@@ -48,6 +60,7 @@ class AnchorHealth:
     def __init__(self) -> None:
         self.activity: dict[str, Activity] = {}
         self.flags: Mapping[str, str] = {}  # from calibration: anchors that seem moved or faulty
+        self.elsewhere: Callable[[], Iterable[Mapping[str, Activity]]] = tuple
         self._strangers: set[str] = set()
 
     def note(self, batch: Batch, admitted: Readings, identities: Identities, now: float) -> None:
@@ -85,10 +98,13 @@ class AnchorHealth:
                 del self.activity[id_]
 
     def statuses(self, site: Site, identities: Identities, now: float) -> list[AnchorStatus]:
-        listed = [self._status(a.id, a.position, True, now) for a in site.anchors]
-        # An anchor that was removed is listed only for as long as it goes on reporting.
-        strangers = (id_ for id_ in sorted(self._strangers) if not identities.anchor(id_))
-        return listed + [self._status(id_, None, False, now) for id_ in strangers]
+        seen = dict(self.activity)
+        for told in self.elsewhere():
+            seen |= {id_: seen[id_].joined(a) if id_ in seen else a for id_, a in told.items()}
+        listed = [self._status(a.id, a.position, True, seen, now) for a in site.anchors]
+        # An anchor that was removed is listed only if it goes on reporting.
+        strangers = sorted(i for i, a in seen.items() if a.is_stranger and not identities.anchor(i))
+        return listed + [self._status(id_, None, False, seen, now) for id_ in strangers]
 
     def _activity(self, observer: str, identities: Identities) -> Activity | None:
         id_ = identities.anchor(observer)
@@ -98,10 +114,19 @@ class AnchorHealth:
             if len(self._strangers) >= _MOST_STRANGERS:
                 return None
             self._strangers.add(id_)
-        return self.activity.get(id_) or self.activity.setdefault(id_, Activity())
+        activity = self.activity.get(id_) or self.activity.setdefault(id_, Activity())
+        activity.is_stranger = id_ in self._strangers
+        return activity
 
-    def _status(self, id_: str, position: Point | None, in_site: bool, now: float) -> AnchorStatus:
-        activity = self.activity.get(id_, Activity())
+    def _status(
+        self,
+        id_: str,
+        position: Point | None,
+        in_site: bool,
+        seen: Mapping[str, Activity],
+        now: float,
+    ) -> AnchorStatus:
+        activity = seen.get(id_, Activity())
         state = activity.state(now)
         fault = activity.fault if state != "offline" else ""
         return AnchorStatus(

@@ -2,13 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 
-from positioning.core.errors import InputError
+from positioning.core.errors import ConflictError, InputError
 from positioning.rpc.channels import is_loopback, split_address
-from positioning.server import housekeeping
+from positioning.server import housekeeping, self_calibration
 from positioning.server.access import Gate
 from positioning.server.feeds import Feeds
 from positioning.server.grpc import listener
@@ -18,6 +18,8 @@ from positioning.server.settings import Settings
 from positioning.server.sites import SiteKeeper
 from positioning.server.tasks import background, keep_running
 from positioning.site.file import load_site
+from positioning.store import cluster
+from positioning.store.database import Database
 from positioning.store.exclusive import exclusive
 from positioning.store.opening import open_database
 
@@ -43,6 +45,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         database = open_database(settings.db)
         stack.callback(database.close)
         stack.enter_context(exclusive(database))
+        _check_not_clustered(database)
         gate = Gate(database)
         check_exposure(settings, gate)
         sites, feeds = SiteKeeper(database), Feeds()
@@ -51,7 +54,7 @@ async def running(settings: Settings) -> AsyncIterator[Running]:
         pipeline = LocalPipeline(database, sites, feeds)
         service = Service(database, sites, feeds, pipeline)
         await stack.enter_async_context(background(pipeline.run()))
-        stack.push_async_callback(_last_flush, pipeline)
+        stack.push_async_callback(last_flush, pipeline.flush)
         await stack.enter_async_context(background(duties(service, settings)))
         yield await stack.enter_async_context(serving(service, gate, settings))
 
@@ -78,6 +81,7 @@ async def duties(service: Service, settings: Settings) -> None:
     """The work that one node does for the whole site."""
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(housekeeping.prune(service.database, settings.retention))
+        tasks.create_task(keep_running("self-calibration", lambda: self_calibration.run(service)))
         if mqtt := settings.mqtt:
             from positioning.server.mqtt import bridge
 
@@ -102,7 +106,16 @@ def check_exposure(settings: Settings, gate: Gate) -> None:
     log.warning("%s is open to other hosts without %s", exposed[0], " or ".join(lacking))
 
 
-async def _last_flush(pipeline: LocalPipeline) -> None:
+def _check_not_clustered(database: Database) -> None:
+    with database.read() as connection:
+        if cluster.shape(connection):
+            raise ConflictError(
+                f"{database} belongs to a cluster: pass --role and --nats, or run a single server"
+                " on a copy made by `positioning backup`"
+            )
+
+
+async def last_flush(flush: Callable[[], Awaitable[None]]) -> None:
     if not asyncio.current_task().cancelling():  # type: ignore[union-attr]
         with suppress(TimeoutError):
-            await asyncio.wait_for(pipeline.flush(), _LAST_FLUSH_S)
+            await asyncio.wait_for(flush(), _LAST_FLUSH_S)

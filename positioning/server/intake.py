@@ -42,7 +42,10 @@ class LinkPowers:
         self.known: dict[str, dict[str, tuple[float, float]]] = {}
 
     def note(self, sender: str, peer: str, tx_power_dbm: float, now: float) -> None:
-        self.known.setdefault(peer, {})[sender] = (tx_power_dbm, now)
+        links = self.known.setdefault(peer, {})
+        # Another gateway may pass on what we have since been told anew.
+        if sender not in links or not 0 < links[sender][1] - now < LINK_POWER_MEMORY_S:
+            links[sender] = (tx_power_dbm, now)
 
     def expire(self, now: float) -> None:
         fresh = (

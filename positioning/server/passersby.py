@@ -50,7 +50,10 @@ class Passersby:
 
     def add(self, new: Passerby) -> None:
         if old := self.heard.get(new.device):
-            if new.rssi_dbm >= old.rssi_dbm or new.time - old.time > _STRONGEST_FOR_S:
+            # What another gateway tells may be the older of the two.
+            later_s = new.time - old.time
+            is_stronger = new.rssi_dbm >= old.rssi_dbm and later_s >= -_STRONGEST_FOR_S
+            if is_stronger or later_s > _STRONGEST_FOR_S:
                 self.heard[new.device] = new
         elif len(self.heard) < _MOST:
             self.heard[new.device] = new

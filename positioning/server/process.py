@@ -5,7 +5,11 @@ import gc
 import logging
 import signal
 import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.util import find_spec
 
+from positioning.core.errors import InputError
 from positioning.rpc.systemd import feed_watchdog, notify
 from positioning.server import app
 from positioning.server.settings import Settings
@@ -26,12 +30,33 @@ def run(settings: Settings) -> None:
 
 async def _serve(settings: Settings) -> None:
     stop = stop_signal()
-    async with background(feed_watchdog()), app.running(settings) as server:
-        _announce(server)
+    async with background(feed_watchdog()), _running(settings):
         gc.freeze()  # what start-up made is never garbage, and scanning it would pause requests
         notify("READY=1")
         await stop.wait()
         notify("STOPPING=1")
+
+
+@asynccontextmanager
+async def _running(settings: Settings) -> AsyncIterator[None]:
+    if not (cluster := settings.cluster):
+        async with app.running(settings) as server:
+            _announce(server)
+            yield
+        return
+    if not find_spec("nats"):
+        raise InputError("a cluster needs an extra: pip install '.[cluster]'")
+    from positioning.server.cluster import gateway, worker
+
+    if cluster.role == "gateway":
+        async with gateway.running(settings, cluster) as server:
+            _announce(server)
+            yield
+    else:
+        async with worker.running(settings, cluster) as working:
+            metrics = f"; metrics at {working.url}/metrics" if working.url else ""
+            log.info("worker %s has joined the cluster%s", working.node.name, metrics)
+            yield
 
 
 def stop_signal() -> asyncio.Event:

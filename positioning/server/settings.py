@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from positioning.server.cluster.settings import ClusterSettings
 from positioning.server.mqtt.settings import MqttSettings
 from positioning.server.ports import Tls
 from positioning.store.retention import Retention
@@ -19,3 +20,4 @@ class Settings:
     allowed_hosts: tuple[str, ...] = ()  # further names under which the web page is reached
     retention: Retention = field(default_factory=Retention)
     mqtt: MqttSettings | None = None
+    cluster: ClusterSettings | None = None  # None for a single server

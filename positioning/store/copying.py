@@ -8,7 +8,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from positioning.core.errors import InputError
-from positioning.store import bulk, tables
+from positioning.store import bulk, cluster, tables
 from positioning.store.database import Database
 from positioning.store.opening import open_database
 
@@ -37,7 +37,10 @@ def backup(source: Database, path: Path, progress: Progress = lambda _: None) ->
 
 
 def copy(source: Database, target: Database, progress: Progress = lambda _: None) -> int:
-    """Fills an empty `target` in one transaction. Returns the number of rows."""
+    """Fills an empty `target` in one transaction. Returns the number of rows.
+
+    The copy of a cluster's store belongs to no cluster, so it can never take that one's readings.
+    """
     every = tables.metadata.sorted_tables
     with _snapshot(source) as reader, target.write() as writer:
         if any(writer.execute(sa.select(1).select_from(table).limit(1)).first() for table in every):
@@ -55,6 +58,7 @@ def copy(source: Database, target: Database, progress: Progress = lambda _: None
                 )
                 done += len(rows)
                 progress(done / total)
+        cluster.dissolve(writer)
     return done
 
 

@@ -10,12 +10,12 @@ import sqlalchemy as sa
 from positioning.core.errors import ConflictError
 from positioning.store.database import Database
 
-_SERVER_LOCK = 0x706F7302
+SERVER_LOCK = 0x706F7302
 
 
 @contextmanager
-def exclusive(database: Database, shared: bool = False) -> Iterator[None]:
-    """Holds the database against other servers. The nodes of a cluster hold it `shared`.
+def exclusive(database: Database) -> Iterator[None]:
+    """Holds the database against other servers, and against the nodes of a cluster.
 
     The lock goes with its process, however that ends. A restart of PostgreSQL drops it as well;
     from then on it is the fence in `checkpoints` that stops two trackers from both writing.
@@ -24,11 +24,10 @@ def exclusive(database: Database, shared: bool = False) -> Iterator[None]:
         with _locked_file(database.path):
             yield
         return
-    lock = sa.func.pg_try_advisory_lock_shared if shared else sa.func.pg_try_advisory_lock
     with database.read() as connection:
         try:
-            if not connection.scalar(sa.select(lock(_SERVER_LOCK))):
-                raise _in_use(database)
+            if not connection.scalar(sa.select(sa.func.pg_try_advisory_lock(SERVER_LOCK))):
+                raise in_use(database)
             connection.commit()
             yield
         finally:
@@ -41,9 +40,9 @@ def _locked_file(path: Path) -> Iterator[None]:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise _in_use(path) from None
+            raise in_use(path) from None
         yield
 
 
-def _in_use(name: object) -> ConflictError:
+def in_use(name: object) -> ConflictError:
     return ConflictError(f"another server is using {name}: stop it first, or give another --db")

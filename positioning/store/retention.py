@@ -41,6 +41,7 @@ def prune(database: Database, retention: Retention, now: float) -> Iterator[None
         lambda c: _delete(c, tables.positions, old(tables.positions)),
         lambda c: _delete(c, tables.states, old(tables.states) & tables.states.c.away),
         lambda c: _delete(c, tables.runs, old(tables.runs, runs_before)),
+        lambda c: _delete(c, tables.partition_runs, old(tables.partition_runs, runs_before)),
     ]
     for step in steps:
         more = True
@@ -55,20 +56,39 @@ def _delete(
 ) -> bool:
     """Deletes up to `limit` rows, and says whether there may be more."""
     key = list(table.primary_key)
-    some = sa.select(*key).where(old).limit(limit).correlate(None)
+    # A row that a tracker is writing is no longer old, and waiting for it could deadlock.
+    some = sa.select(*key).where(old).limit(limit).correlate(None).with_for_update(skip_locked=True)
     return connection.execute(table.delete().where(sa.tuple_(*key).in_(some))).rowcount == limit
 
 
 def _prune_history(connection: sa.Connection, before: float) -> bool:
     history, buckets = tables.history, tables.history_buckets
     due = sa.select(buckets.c.bucket).where(buckets.c.stored_at < before).limit(_BUCKETS)
+    done: list[int] = []
     for bucket in (found := connection.scalars(due).all()):
-        inside = (history.c.time >= bucket * BUCKET_S) & (history.c.time < (bucket + 1) * BUCKET_S)
-        if _delete(connection, history, inside & (history.c.stored_at < before)):
-            return True
-        oldest = connection.scalar(sa.select(sa.func.min(history.c.stored_at)).where(inside))
+        if _delete(connection, history, _inside(bucket) & (history.c.stored_at < before)):
+            break
+        done.append(bucket)
+    if done:
+        _settle_buckets(connection, done)
+    return len(done) < len(found) or len(found) == _BUCKETS
+
+
+def _settle_buckets(connection: sa.Connection, pruned: list[int]) -> None:
+    history, buckets = tables.history, tables.history_buckets
+    if connection.dialect.name != "sqlite":
+        # Or a bucket could be dropped as empty while a checkpoint is adding rows to it.
+        connection.exec_driver_sql("LOCK TABLE history_buckets IN SHARE ROW EXCLUSIVE MODE")
+    for bucket in pruned:
+        oldest = connection.scalar(
+            sa.select(sa.func.min(history.c.stored_at)).where(_inside(bucket))
+        )
         if oldest is None:
             connection.execute(buckets.delete().filter_by(bucket=bucket))
         else:
             connection.execute(buckets.update().filter_by(bucket=bucket).values(stored_at=oldest))
-    return len(found) == _BUCKETS
+
+
+def _inside(bucket: int) -> sa.ColumnElement[bool]:
+    time = tables.history.c.time
+    return (time >= bucket * BUCKET_S) & (time < (bucket + 1) * BUCKET_S)

@@ -85,6 +85,26 @@ partitions = sa.Table(
     _required("pending", sa.LargeBinary),  # the readings of unfinished epochs
 )
 
+# In a cluster: the last message of each partition's stream that its checkpoint covers.
+stream_places = sa.Table(
+    "stream_places",
+    metadata,
+    _key("partition", sa.Integer),
+    _required("sequence", sa.BigInteger),
+    _required("stamp_us", sa.BigInteger),  # when JetStream stored it
+)
+
+# In a cluster: how far each partition has taken each run. `runs` counts for every partition.
+partition_runs = sa.Table(
+    "partition_runs",
+    metadata,
+    _key("partition", sa.Integer),
+    _key("run_id", Id),
+    _required("sequence", sa.BigInteger),
+    _required("taken", sa.Integer),  # rows of that batch, which may come in pieces
+    _required("stored_at", sa.Double),
+)
+
 layouts = sa.Table("layouts", metadata, _key("layout", sa.BigInteger), _required("text", sa.Text))
 
 states = sa.Table(

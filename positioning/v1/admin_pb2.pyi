@@ -590,3 +590,141 @@ class ForgetDeviceResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ForgetDeviceResponse: _TypeAlias = ForgetDeviceResponse  # noqa: Y015
+
+@_typing.final
+class GetClusterStatusRequest(_message.Message):
+    """Asks how the cluster is doing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetClusterStatusRequest: _TypeAlias = GetClusterStatusRequest  # noqa: Y015
+
+@_typing.final
+class ClusterNode(_message.Message):
+    """A running process of the cluster."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    ROLE_FIELD_NUMBER: _builtins.int
+    ON_DUTY_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its host, its process id and a random suffix."""
+    role: _builtins.str
+    """`gateway` or `worker`."""
+    on_duty: _builtins.bool
+    """True for the one gateway that runs MQTT, retention and self-calibration."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        role: _builtins.str = ...,
+        on_duty: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "on_duty", b"on_duty", "role", b"role"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ClusterNode: _TypeAlias = ClusterNode  # noqa: Y015
+
+@_typing.final
+class ClusterPartition(_message.Message):
+    """A share of the devices, and the stream that holds their readings until they are tracked."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PARTITION_FIELD_NUMBER: _builtins.int
+    OWNER_FIELD_NUMBER: _builtins.int
+    STREAM_FIELD_NUMBER: _builtins.int
+    LAG_MESSAGES_FIELD_NUMBER: _builtins.int
+    LAG_S_FIELD_NUMBER: _builtins.int
+    FILL_FIELD_NUMBER: _builtins.int
+    REPLICAS_FIELD_NUMBER: _builtins.int
+    partition: _builtins.int
+    """Counts from 0."""
+    owner: _builtins.str
+    """The worker that tracks it; empty if none does."""
+    stream: _builtins.str
+    """The stream's name in JetStream."""
+    lag_messages: _builtins.int
+    """Messages that no checkpoint covers yet; unset if the stream does not answer."""
+    lag_s: _builtins.float
+    """How long the oldest of them has waited; unset likewise."""
+    fill: _builtins.float
+    """The share of the stream's size that is in use, from 0 to 1; unset likewise."""
+    replicas: _builtins.int
+    """The NATS nodes that hold an up-to-date copy of the stream; unset likewise."""
+    def __init__(
+        self,
+        *,
+        partition: _builtins.int = ...,
+        owner: _builtins.str = ...,
+        stream: _builtins.str = ...,
+        lag_messages: _builtins.int | None = ...,
+        lag_s: _builtins.float | None = ...,
+        fill: _builtins.float | None = ...,
+        replicas: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "_lag_messages", b"_lag_messages", "_lag_s", b"_lag_s", "_replicas", b"_replicas", "fill", b"fill", "lag_messages", b"lag_messages", "lag_s", b"lag_s", "replicas", b"replicas"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "_lag_messages", b"_lag_messages", "_lag_s", b"_lag_s", "_replicas", b"_replicas", "fill", b"fill", "lag_messages", b"lag_messages", "lag_s", b"lag_s", "owner", b"owner", "partition", b"partition", "replicas", b"replicas", "stream", b"stream"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__fill: _TypeAlias = _typing.Literal["fill"]  # noqa: Y015
+    _WhichOneofArgType__fill: _TypeAlias = _typing.Literal["_fill", b"_fill"]  # noqa: Y015
+    _WhichOneofReturnType__lag_messages: _TypeAlias = _typing.Literal["lag_messages"]  # noqa: Y015
+    _WhichOneofArgType__lag_messages: _TypeAlias = _typing.Literal["_lag_messages", b"_lag_messages"]  # noqa: Y015
+    _WhichOneofReturnType__lag_s: _TypeAlias = _typing.Literal["lag_s"]  # noqa: Y015
+    _WhichOneofArgType__lag_s: _TypeAlias = _typing.Literal["_lag_s", b"_lag_s"]  # noqa: Y015
+    _WhichOneofReturnType__replicas: _TypeAlias = _typing.Literal["replicas"]  # noqa: Y015
+    _WhichOneofArgType__replicas: _TypeAlias = _typing.Literal["_replicas", b"_replicas"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fill) -> _WhichOneofReturnType__fill | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__lag_messages) -> _WhichOneofReturnType__lag_messages | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__lag_s) -> _WhichOneofReturnType__lag_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__replicas) -> _WhichOneofReturnType__replicas | None: ...
+
+Global___ClusterPartition: _TypeAlias = ClusterPartition  # noqa: Y015
+
+@_typing.final
+class GetClusterStatusResponse(_message.Message):
+    """The cluster."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODES_FIELD_NUMBER: _builtins.int
+    PARTITIONS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def nodes(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClusterNode]:
+        """By role, then by name."""
+
+    @_builtins.property
+    def partitions(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClusterPartition]:
+        """In order."""
+
+    def __init__(
+        self,
+        *,
+        nodes: _abc.Iterable[Global___ClusterNode] | None = ...,
+        partitions: _abc.Iterable[Global___ClusterPartition] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["nodes", b"nodes", "partitions", b"partitions"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetClusterStatusResponse: _TypeAlias = GetClusterStatusResponse  # noqa: Y015

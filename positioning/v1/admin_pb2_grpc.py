@@ -75,6 +75,11 @@ class AdminServiceStub:
                 request_serializer=positioning_dot_v1_dot_admin__pb2.ForgetDeviceRequest.SerializeToString,
                 response_deserializer=positioning_dot_v1_dot_admin__pb2.ForgetDeviceResponse.FromString,
                 _registered_method=True)
+        self.GetClusterStatus = channel.unary_unary(
+                '/positioning.v1.AdminService/GetClusterStatus',
+                request_serializer=positioning_dot_v1_dot_admin__pb2.GetClusterStatusRequest.SerializeToString,
+                response_deserializer=positioning_dot_v1_dot_admin__pb2.GetClusterStatusResponse.FromString,
+                _registered_method=True)
 
 
 class AdminServiceServicer:
@@ -137,6 +142,13 @@ class AdminServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetClusterStatus(self, request, context):
+        """A cluster's nodes and partitions; NOT_FOUND on a single server.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -179,6 +191,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.ForgetDevice,
                     request_deserializer=positioning_dot_v1_dot_admin__pb2.ForgetDeviceRequest.FromString,
                     response_serializer=positioning_dot_v1_dot_admin__pb2.ForgetDeviceResponse.SerializeToString,
+            ),
+            'GetClusterStatus': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetClusterStatus,
+                    request_deserializer=positioning_dot_v1_dot_admin__pb2.GetClusterStatusRequest.FromString,
+                    response_serializer=positioning_dot_v1_dot_admin__pb2.GetClusterStatusResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -398,6 +415,33 @@ class AdminService:
             '/positioning.v1.AdminService/ForgetDevice',
             positioning_dot_v1_dot_admin__pb2.ForgetDeviceRequest.SerializeToString,
             positioning_dot_v1_dot_admin__pb2.ForgetDeviceResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetClusterStatus(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/positioning.v1.AdminService/GetClusterStatus',
+            positioning_dot_v1_dot_admin__pb2.GetClusterStatusRequest.SerializeToString,
+            positioning_dot_v1_dot_admin__pb2.GetClusterStatusResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -49,6 +49,8 @@ class AdminServiceStub:
     """The reading log, in the order in which it was stored."""
     ForgetDevice: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ForgetDeviceRequest, _admin_pb2.ForgetDeviceResponse]
     """Erases a device's positions, events, filter state, readings and entry in the site."""
+    GetClusterStatus: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetClusterStatusRequest, _admin_pb2.GetClusterStatusResponse]
+    """A cluster's nodes and partitions; NOT_FOUND on a single server."""
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
@@ -71,6 +73,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """The reading log, in the order in which it was stored."""
     ForgetDevice: _aio.UnaryUnaryMultiCallable[_admin_pb2.ForgetDeviceRequest, _admin_pb2.ForgetDeviceResponse]  # type: ignore[assignment]
     """Erases a device's positions, events, filter state, readings and entry in the site."""
+    GetClusterStatus: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetClusterStatusRequest, _admin_pb2.GetClusterStatusResponse]  # type: ignore[assignment]
+    """A cluster's nodes and partitions; NOT_FOUND on a single server."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """Reads and changes the site. Every change is stored as a new revision and takes effect at once."""
@@ -138,5 +142,13 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.ForgetDeviceResponse, _abc.Awaitable[_admin_pb2.ForgetDeviceResponse]]:
         """Erases a device's positions, events, filter state, readings and entry in the site."""
+
+    @_abc_1.abstractmethod
+    def GetClusterStatus(
+        self,
+        request: _admin_pb2.GetClusterStatusRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.GetClusterStatusResponse, _abc.Awaitable[_admin_pb2.GetClusterStatusResponse]]:
+        """A cluster's nodes and partitions; NOT_FOUND on a single server."""
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -56,6 +56,12 @@ def upgrade() -> None:
         "partition",
         "partition:int owner:text generation:long cursor:long clock:real pending:blob",
     )
+    _table("stream_places", "partition", "partition:int sequence:long stamp_us:long")
+    _table(
+        "partition_runs",
+        "partition run_id",
+        "partition:int run_id:id sequence:long taken:int stored_at:real",
+    )
     _table("layouts", "layout", "layout:long text:text")
     _table(
         "states", "device", "device:id hash:long away:bool layout:long state:blob stored_at:real"

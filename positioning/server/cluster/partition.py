@@ -1,0 +1,115 @@
+"""Follows one partition's stream for as long as this worker owns it.
+
+Nothing is tried twice here. When the database fails, the partition is given up, and whoever takes
+it next starts from its last checkpoint.
+"""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import suppress
+from typing import TypeVar
+
+from positioning.core.errors import UnavailableError
+from positioning.server.cluster import live
+from positioning.server.cluster.node import Node
+from positioning.server.cluster.publisher import BARRIERS
+from positioning.server.cluster.share import Commit, Share
+from positioning.server.cluster.streams import Stored
+from positioning.server.pacing import STEP_S, CheckpointPace
+
+T = TypeVar("T")
+
+_MOST_MESSAGES = 32
+_MOST_UNSAVED_READINGS = 500_000
+# With nothing to show, the place is still saved this often, or it would pass for lag.
+_IDLE_SAVE_S = 1.0
+_TRIM_S = 2.0
+
+
+class Partition:
+    def __init__(self, node: Node, number: int, tracker: Executor, writer: Executor) -> None:
+        self.share: Share | None = None  # until it is loaded
+        self.positions = 0
+        self.is_leaving = False  # set it, and `run` ends after a last checkpoint
+        self._node, self._number, self._stream = node, number, node.streams[number]
+        self._tracker, self._writer = tracker, writer
+        self._pace = CheckpointPace()
+        self._saving: asyncio.Task[None] | None = None
+        self._saved_at = self._trimmed_at = 0.0
+        self._expected = 1
+
+    async def run(self) -> None:
+        node = self._node
+        owner = f"{node.name} {secrets.token_hex(4)}"
+        self.share = share = await asyncio.to_thread(
+            Share, node.database, node.sites, self._number, node.shape.partitions, owner
+        )
+        async with asyncio.TaskGroup() as tasks:
+            while not self.is_leaving:
+                is_behind = await self._follow(share)
+                if self._saving and share.unsaved_readings > _MOST_UNSAVED_READINGS:
+                    await self._saving
+                if (not self._saving or self._saving.done()) and self._is_due(share):
+                    commit = await _on(self._tracker, share.commit)
+                    self._saving = tasks.create_task(self._save(commit))
+                if not is_behind:
+                    await _mid_step()
+        await self._save(await _on(self._tracker, share.commit))
+
+    async def _follow(self, share: Share) -> bool:
+        """Tracks what is new in the stream, and says whether there may be more."""
+        wanted = min(self._expected + 1, _MOST_MESSAGES)
+        try:
+            found = await self._stream.after(share.place, wanted)
+        except UnavailableError:
+            return False
+        for data in await _on(self._tracker, lambda: self._track(share, found)) if found else ():
+            await self._node.bus.announce(live.POSITIONS, data)
+        self._expected = 2 * wanted if len(found) >= wanted else len(found)
+        return len(found) >= wanted
+
+    def _track(self, share: Share, found: list[Stored]) -> list[bytes]:
+        encoded: list[bytes] = []
+        for stored in found:
+            if len(positions := share.take(stored)):
+                self.positions += len(positions)
+                most_bytes = self._node.bus.most_bytes
+                encoded += live.encode(positions, self._number, stored.place, most_bytes)
+        return encoded
+
+    def _is_due(self, share: Share) -> bool:
+        if share.barriers or share.unsaved_readings > _MOST_UNSAVED_READINGS:
+            return True
+        if share.engine.has_results:
+            return self._pace.is_due(share.engine)
+        return share.place != share.saved_place and time.monotonic() - self._saved_at > _IDLE_SAVE_S
+
+    async def _save(self, commit: Commit) -> None:
+        def write() -> float:
+            started = time.monotonic()
+            commit.write(self._node.database)
+            return time.monotonic() - started
+
+        # The partitions share one database, so together they rest as a single server does.
+        self._pace.stored(await _on(self._writer, write) * self._node.shape.partitions)
+        self._saved_at = time.monotonic()
+        if commit.checkpoint.events:
+            await self._node.bus.announce(live.EVENTS)
+        if commit.barriers or self._saved_at - self._trimmed_at > _TRIM_S:
+            with suppress(UnavailableError):  # the gateway sends its barrier again
+                await self._stream.drop_before(commit.place)
+                self._trimmed_at = self._saved_at
+                for token in commit.barriers:
+                    await self._node.bus.announce(BARRIERS, token.encode())
+
+
+async def _on(thread: Executor, work: Callable[[], T]) -> T:
+    return await asyncio.get_running_loop().run_in_executor(thread, work)
+
+
+async def _mid_step() -> None:
+    """By then, the gateways' messages of this step are in the stream."""
+    await asyncio.sleep(STEP_S - (time.time() - STEP_S / 2) % STEP_S + 0.001)
