@@ -24,7 +24,7 @@ _SHORT_GAP_S = 5.0
 _LONGEST_LEG_S = 60.0
 _EDGE_S = 1.0
 _SPIKE_DB = 15.0
-# A tag that differs from the others by more than this has another power, and not just another place.
+# A tag that differs from the others by more than this has another power, not just another place.
 _OTHER_POWER_DB = 5.0
 
 

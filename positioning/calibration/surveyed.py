@@ -105,7 +105,7 @@ def _require_places(xyz: Floats, spots: Spots) -> None:
         )
     if not len(spots):
         raise InputError(
-            f"no anchor heard the device at {_MIN_SPOTS_PER_ANCHOR} or more places; survey more spots"
+            f"no anchor heard the device at {_MIN_SPOTS_PER_ANCHOR} places; survey more spots"
         )
 
 
@@ -138,8 +138,8 @@ def _fit_exponent(site: Site, spots: Spots, spread_db: Floats) -> tuple[float, F
         )
     if not _EXPONENT_RANGE[0] < exponent < _EXPONENT_RANGE[1]:
         raise InputError(
-            f"the survey gives a path-loss exponent of {exponent:.1f}, which no building has; check "
-            "that the truth and the anchors are in metres, on the same axes and under the right ids"
+            f"the survey gives a path-loss exponent of {exponent:.1f}, which no building has; "
+            "check that the truth and the anchors are in metres, on the same axes and under the right ids"
         )
     exponent = round(exponent, 2)
     return exponent, np.where(free, exponent, spots.exponent)
@@ -183,8 +183,8 @@ def _noise_db(squares_db2: float, observations: int, usual_db: float) -> float:
     )
     if variance > _MAX_NOISE_DB**2:
         raise InputError(
-            f"the levels scatter by {math.sqrt(variance):.0f} dB about the fit, far more than in any "
-            "building; check the truth's times and places"
+            f"the levels scatter by {math.sqrt(variance):.0f} dB about the fit, far more than in "
+            "any building; check the truth's times and places"
         )
     # Readings come in whole dB, and no model of a room is better than that.
     return round(math.hypot(math.sqrt(variance), _LEAST_NOISE_DB), 1)

@@ -8,8 +8,8 @@ information form, and the device's power is integrated out of it:
     Λ = Σ w h hᵀ − s sᵀ / W          η = Σ w h r − s (Σ w r) / W
     P = (P⁻⁻¹ + Λ)⁻¹                 x ← x + P η
 
-The first update, and any after a long silence, is iterated by Gauss-Newton. The covariance that is
-reported is that of one look at the links: shadowing does not average out, so P would be too small.
+The first update, and any after a long silence, is iterated by Gauss-Newton. P would be too small to
+report, since shadowing does not average out; see `uncertainty`.
 """
 
 from dataclasses import dataclass
@@ -23,17 +23,24 @@ from positioning.estimators.columns import diagonal, inverse, times, total
 from positioning.estimators.evidence import NEAR_M, Evidence, Links, learn_power, outside, trust
 from positioning.estimators.motion import ConstantVelocity, Motion, RandomWalk
 from positioning.estimators.space import Space
+from positioning.estimators.uncertainty import confidence, doubted, widened
 from positioning.site.model import Site
 
 _BATCH = 1024
 _PASSES = 6
-_ITERATE_BELOW_KEPT = 0.1
-# In units of the strongest anchor's reach: the prior about the centroid, and the longest step.
-_PRIOR_REACHES = 1.0
+# In units of the strongest anchors' reach: the prior about the centroid, for the position and for
+# its covariance, and the longest step.
+_PRIOR_REACHES = 0.45
+_SPREAD_REACHES = 0.55
 _STEP_REACHES = 0.5
-_STATED_HEIGHT_SD_M = 0.4
+# A filter that linearises about its own estimate can stay on the wrong side of an anchor. So it
+# linearises part of the way toward the centroid, with gradients that are blunted near an anchor.
+_TOWARD_CENTROID = 0.4
+_SOFT_REACHES = 0.3
+# The jitter, and the jitter plus the misfit, below which readings are cleaner than a building's.
+_ROUGH_DB2 = 6.0
 _TYPICAL_MISFIT_DB2 = 20.0
-_SOFT = 0.5
+_STATED_HEIGHT_SD_M = 0.4
 
 
 @dataclass(frozen=True)
@@ -89,25 +96,23 @@ class Ekf:
         evidence = self._links.step(state["links"], epoch)
         prior = self._prior(state, epoch, evidence)
         x = prior.x.copy()
-        if len(lost := np.flatnonzero(evidence.kept < _ITERATE_BELOW_KEPT)):
+        x[:2] += _TOWARD_CENTROID * _roughness(evidence) * (prior.usual[:2] - x[:2])
+        if len(lost := np.flatnonzero(evidence.lost)):
             x[:, lost] = self._converge(prior[lost], evidence[lost])
         x, p, look = self._update(x, prior, evidence)
         velocity = self._motion.correct(state["motion"], x, p)
-        cov = self._covariance(look, prior, evidence)
-        return Fixes(x.T, cov.transpose(2, 0, 1), evidence.used, velocity)
+        return Fixes(x.T, self._covariance(look, evidence), evidence.used, velocity)
 
     def _prior(self, state: Records, epoch: Epoch, evidence: Evidence) -> _Prior:
         space = self._space
         low, high = space.low.T.take(epoch.floor, 1), space.high.T.take(epoch.floor, 1)
         usual = np.array([*(evidence.centroid + space.origin[:2, None]), epoch.height])
-        across_m = _PRIOR_REACHES * evidence.reach_m
-        sd_m = np.array([across_m, across_m, np.full(len(state), self._height_sd_m)])
         x, information = self._motion.predict(state["motion"], evidence)
         return _Prior(
             x=_clip(x, low, high),
             information=information,
             usual=_clip(usual, low, high),
-            usual_information=1 / sd_m**2,
+            usual_information=self._usual_information(_PRIOR_REACHES * evidence.reach_m),
             low=low,
             high=high,
             power_db=learn_power(state["links"], evidence, evidence.implied_power_db),
@@ -140,10 +145,13 @@ class Ekf:
         residual_db = evidence.level_db - power_db + 0.5 * evidence.slope_db * np.log(square_m2)
         residual_db = outside(residual_db, evidence.half_width_db)
         steepness = evidence.slope_db / square_m2
-        weight = evidence.weight * trust(residual_db, evidence.weight)
+        weight = evidence.weight * trust(residual_db, evidence.weight, square_m2, evidence)
         # var_min is in m², which the gradient turns into dB².
         weight /= 1 + weight * self._settings.var_min * steepness * evidence.slope_db
-        h = offset * (-evidence.slope_db / (square_m2 + _SOFT**2))
+        h = offset * (
+            -evidence.slope_db
+            / (square_m2 + _roughness(evidence) * (_SOFT_REACHES * evidence.reach_m) ** 2)
+        )
         wh, wr = weight * h, weight * residual_db
         (xx, xy, xz), (yy, yz), zz = total(wh[0] * h), total(wh[1] * h[1:]), total(wh[2] * h[2])
         r, weights = total(wr), total(weight)
@@ -156,10 +164,13 @@ class Ekf:
             misfit_db2=np.maximum(total(wr * residual_db) - r * r / weights, 0) / weights,
         )
 
-    def _covariance(self, look: _Look, prior: _Prior, evidence: Evidence) -> Floats:
-        return inverse(
-            look.information(evidence.power_var + 4) * 0.5 + diagonal(prior.usual_information)
-        )
+    def _covariance(self, look: _Look, evidence: Evidence) -> Floats:
+        information = look.information(doubted(evidence.power_var)) * confidence(evidence)
+        information += diagonal(self._usual_information(_SPREAD_REACHES * evidence.reach_m))
+        return widened(inverse(information).transpose(2, 0, 1))
+
+    def _usual_information(self, across_m: Floats) -> Floats:
+        return 1 / np.array([across_m, across_m, np.full(len(across_m), self._height_sd_m)]) ** 2
 
 
 def _height_sd_m(site: Site, space: Space) -> float:
@@ -173,3 +184,8 @@ def _height_sd_m(site: Site, space: Space) -> float:
 
 def _clip(x: Floats, low: Floats, high: Floats) -> Floats:
     return np.minimum(np.maximum(x, low), high)
+
+
+def _roughness(evidence: Evidence) -> Floats:
+    """1 in a typical building, and near 0 where readings hardly fade."""
+    return np.square(np.minimum(evidence.jitter_db2 / _ROUGH_DB2, 1))

@@ -22,24 +22,29 @@ from positioning.estimators.space import Space
 from positioning.site.model import Site
 from positioning.site.tuning import LevelSettings
 
-# The model has no meaning nearer to an antenna than this, which is added to distances in quadrature.
+# The model means nothing nearer to an antenna than this, which is added to distances in quadrature.
 NEAR_M = 0.3
 # Successive averages share readings, so a filter forgets its past over this time.
 _MEMORY_S = 1.5
 
 # The power's prior. These were chosen on recordings; docs/accuracy.md says how.
-_POWER_MEMORY_S = 30.0
-_FROM_STRONGEST_M = 3.3
-_POWER_BIAS_DB = -3.0
+_POWER_MEMORY_S = 60.0
+# The device is taken to be this far from its strongest anchors, whichever is further. That puts it
+# too far from the rest, which the bias makes up for.
+_FROM_STRONGEST_M = 4.3
+_FROM_STRONGEST_REACHES = 0.68
+_POWER_BIAS_DB = -3.7
 _POWER_SD_DB = 30.0  # with one link; it falls as links^1.5
 _STEADY_DB2 = 8.0
 
 # How much sharper than the noise warrants a likelihood is taken, for the position alone.
-_MOVING_SHARPNESS = 1.2
+_MOVING_SHARPNESS = 1.3
 _STILL_SHARPNESS = 3.0
 
 _OUTLIER_DEGREES = 6.0
-_PER_SLAB_DB = 3.0
+# How far off a position may be before a link near it counts as an outlier.
+_GATE_REACHES = 0.2
+_PER_SLAB_DB = 3.0  # the standard deviation of the loss in a floor
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,11 @@ class Evidence:
 
     def __getitem__(self, devices: Ints) -> Self:
         return type(self)(*(getattr(self, f.name).take(devices, axis=-1) for f in fields(self)))
+
+    @property
+    def lost(self) -> Bools:
+        """Whether the last position is too old to start from."""
+        return self.kept < 0.1
 
     @property
     def used(self) -> Bools:
@@ -101,7 +111,14 @@ class Links:
         height = (epoch.height - self._space.origin[2]).astype(np.float32)
         across = anchors[:2] - total(strong * anchors[:2])[:, None]
         square_m2 = across[0] ** 2 + across[1] ** 2 + (anchors[2] - height) ** 2
-        loss_db = 0.5 * slope_db * np.log(square_m2 + _FROM_STRONGEST_M**2)
+        reach_m = total(strong * self._reach_m.take(anchor))
+        loss_db = (
+            0.5
+            * slope_db
+            * np.log(
+                square_m2 + np.maximum(_FROM_STRONGEST_REACHES * reach_m, _FROM_STRONGEST_M) ** 2
+            )
+        )
         return Evidence(
             new=averages.new,
             dt_s=averages.dt_s,
@@ -118,7 +135,7 @@ class Links:
             presence=averages.presence,
             links=links,
             centroid=total(pull * anchors[:2]) / total(pull),
-            reach_m=total(strong * self._reach_m.take(anchor)),
+            reach_m=reach_m,
             implied_power_db=total(weight * (level_db + loss_db)) / weights + _POWER_BIAS_DB,
             # Where readings hardly fade there are few reflections, and the model can be trusted.
             power_var=_POWER_SD_DB**2 / (links * links**2)
@@ -149,10 +166,13 @@ def outside(residual_db: Floats, half_width_db: Floats) -> Floats:
     return residual_db - np.minimum(np.maximum(residual_db, -half_width_db), half_width_db)
 
 
-def trust(residual_db: Floats, weight: Floats) -> Floats:
+def trust(residual_db: Floats, weight: Floats, square_m2: Floats, evidence: Evidence) -> Floats:
     """Student's t factor for the weight of each link, by how far it is from the others.
 
     It never reaches 0, and a wrong estimate offends all links alike, so nothing is locked out.
     """
     apart_db = residual_db - total(weight * residual_db) / total(weight)
-    return (_OUTLIER_DEGREES + 1) / (_OUTLIER_DEGREES + weight * apart_db**2)
+    unsure_m2 = (_GATE_REACHES * evidence.reach_m) ** 2
+    unsure_db2 = evidence.slope_db**2 * unsure_m2 / (square_m2 + unsure_m2)
+    surprise = weight * apart_db**2 / (1 + weight * unsure_db2)
+    return (_OUTLIER_DEGREES + 1) / (_OUTLIER_DEGREES + surprise)

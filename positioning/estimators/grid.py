@@ -7,7 +7,7 @@ readings from one epoch to the next, so past and present are pooled with exponen
 one, which is right whatever they have in common. The random walk stops while the device is still.
 
 The position is the belief's spatial median, which has the least mean error. Its covariance is the
-spread of one look at the links about that point, since shadowing does not average out.
+spread of one look at the links about that point, widened as `uncertainty` says.
 """
 
 import numpy as np
@@ -17,6 +17,7 @@ from positioning.estimators.base import Epoch, Fixes, in_batches
 from positioning.estimators.evidence import Evidence, Links
 from positioning.estimators.likelihood import Cells, Likelihood
 from positioning.estimators.space import Space
+from positioning.estimators.uncertainty import confidence, doubted, widened
 from positioning.estimators.walkable import Walkable
 from positioning.estimators.window import Windows, outer_sum
 from positioning.site.model import Site
@@ -29,8 +30,12 @@ _HEIGHT_SD_M = 0.4
 # Without bounds, fewer anchors than this do not outline the site.
 _OUTLINING_ANCHORS = 3
 _OPEN_MARGIN_M = 12.0
+# A faint pull toward the centroid, which decides where one or two links cannot.
 _PRIOR_REACHES = 3.0
-_MAPPED_SHARPNESS = 1.3
+# Where a radio map stands in for the model; see `evidence` and `uncertainty`.
+_MAPPED_SHARPNESS = 1.6
+_MAPPED_CONFIDENCE = 2.0
+_MAPPED_LEAST_SHARE = 0.5
 
 
 class Grid:
@@ -62,7 +67,7 @@ class Grid:
     def _step(self, state: Records, epoch: Epoch) -> Fixes:
         evidence = self._links.step(state["links"], epoch)
         centroid = evidence.centroid.T + self._space.origin[:2]
-        last = np.where(evidence.kept[:, None] > 0.1, state["xy"], centroid)
+        last = np.where(evidence.lost[:, None], centroid, state["xy"])
         low, high = self._low[epoch.floor], self._high[epoch.floor]
         windows = Windows.around(centroid, evidence.reach_m, low, high, self._settings.cells)
         likelihood = self._cells.likelihood(state["links"], epoch, evidence, windows, last)
@@ -120,7 +125,8 @@ class Grid:
         windows: Windows,
         allowed: Floats | None,
     ) -> Floats:
-        look = likelihood.log(likelihood.power_var + 4) * 0.5
+        weight = confidence(evidence) * (1 + likelihood.surveyed * (_MAPPED_CONFIDENCE - 1))
+        look = likelihood.log(doubted(likelihood.power_var)) * weight[:, None]
         if allowed is not None:
             look += allowed
         i, j, ii, ij, jj = self._moments(_peaked(look), 6).T
@@ -133,7 +139,7 @@ class Grid:
         cov[:, 1, 1] = (jj - 2 * j * v + v * v + 1 / 12) * dy * dy
         cov[:, 0, 1] = cov[:, 1, 0] = (ij - i * v - j * u + u * v) * dx * dy
         cov[:, 2, 2] = _HEIGHT_SD_M**2
-        return cov
+        return widened(cov, 1 + likelihood.surveyed * (_MAPPED_LEAST_SHARE - 1))
 
 
 def _square_distance(windows: Windows, xy: Floats, unit_m: Floats) -> Floats:

@@ -4,8 +4,8 @@ With r the residuals of the levels at a cell, w their weights and p the prior me
 
     −2 log likelihood = Σ w (r − p)² − (Σ w (r − p))² / (Σ w + 1 / var(power))
 
-in which the power has been integrated out. A radio map adds to the expected levels. Where it is less
-sure of itself the weights shrink, and the Gaussian's normaliser accounts for that.
+in which the power has been integrated out. A radio map adds to the expected levels. Where it is
+less sure of itself the weights shrink, and the Gaussian's normaliser accounts for that.
 """
 
 from dataclasses import dataclass
@@ -24,10 +24,11 @@ from positioning.site.model import Site
 # What a survey cannot know: another tag, another height, furniture that has since been moved.
 _MAPPED_SHADOWING_DB = 2.5
 # A map's errors at one place are alike for all time, and it underrates them.
-_MAP_DOUBT = 2.0
+_MAP_DOUBT = 1.5
 _MAPPED_POWER_SD_DB = 2.0
 _WORK_VALUES = 150_000
-_SHARE = 3.0
+# A place counts as surveyed once the map explains this share of the shadowing there.
+_SURVEYED_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Cells:
             needed_db -= survey.rasters[survey.raster, cell]
             left = survey.variance_db2[np.arange(len(cell)), cell] / self._map.unsurveyed_db**2
             mapped = total(weight * survey.mapped) / total(weight)
-            surveyed = mapped * np.clip(_SHARE * (1 - left), 0, 1)
+            surveyed = mapped * np.clip((1 - left) / _SURVEYED_SHARE, 0, 1)
             weight = weight / (1 - weight * survey.mapped * self._explained_db2)
             # With a map, the device's own position is a safe place to judge its power from.
             at_last_db = total(weight * needed_db) / total(weight)
@@ -96,8 +97,10 @@ class Cells:
             doubt = 1 + (_MAP_DOUBT * typical)[:, None] * survey.variance_db2
 
         power_db = learn_power(state, evidence, implied_db)
-        trusted = trust(outside(needed_db - power_db, evidence.half_width_db), weight)
-        weight = np.where(evidence.kept > 0.1, weight * trusted, weight)
+        trusted = trust(
+            outside(needed_db - power_db, evidence.half_width_db), weight, square_m2, evidence
+        )
+        weight = np.where(evidence.lost, weight, weight * trusted)
         squares, sums = _sums(axes, level_m2, evidence, power_db, weight, survey)
         return Likelihood(squares, sums, total(weight), evidence.links, power_var, surveyed, doubt)
 

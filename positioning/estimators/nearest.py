@@ -1,4 +1,4 @@
-"""Cell identity: a device is at its strongest anchor, and could be anywhere in that anchor's cell."""
+"""Cell identity: a device is at its strongest anchor, or anywhere in that anchor's cell."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
 """The patch of floor on which `grid` keeps a device's belief: N × N cells that follow the device.
 
 A window spans a few times the distance between the anchors nearby, or the whole site if that is
-smaller. So state and time are the same on any site, and cells are as fine as the anchors can resolve.
+smaller. So state and time are the same on any site, and cells are as fine as anchors can resolve.
 """
 
 from dataclasses import dataclass
