@@ -167,13 +167,14 @@ def _site(path: Path, estimator: EstimatorName | None) -> "Site":
 def _positions(path: Path, site: "Site", smooth: bool) -> Iterator[Iterator["Positions"]]:
     """A recording's positions, with a progress bar and then the counts of what was skipped."""
     from positioning.core.files import source_name
-    from positioning.recordings.locate import positions_of
+    from positioning.recordings import smoothing
+    from positioning.recordings.locate import live_positions
     from positioning.recordings.read import iter_readings
     from positioning.tracking.screening import Skipped
 
-    skipped = Skipped()
+    skipped, positions_of = Skipped(), smoothing.smooth if smooth else live_positions
     with progress("Locating") as report:
-        parts = filter(len, positions_of(iter_readings(path, report), site, skipped, smooth))
+        parts = filter(len, positions_of(iter_readings(path, report), site, skipped))
         if (first := next(parts, None)) is None:
             why = "; ".join(skipped.lines()) or "it has none, or none from a placed anchor"
             raise InputError(f"{source_name(path)} has no usable readings: {why}")

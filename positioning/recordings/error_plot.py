@@ -66,7 +66,8 @@ def _grid(count: int, geometry: Geometry) -> tuple[int, int, float]:
         fits_height = ((_HEIGHT_IN - 0.7) / rows - 0.6) * width_m / depth_m
         return float(min(fits_height, widest_in / math.ceil(count / rows) - 0.5))
 
-    rows = max(range(1, min(count, 3) + 1), key=lambda rows: map_width_in(rows) * 1.15**rows)
+    # More rows leave less of the height empty, which is worth slightly smaller maps.
+    rows = max(range(1, min(count, 3) + 1), key=lambda rows: map_width_in(rows) * rows**0.4)
     columns = math.ceil(count / rows)
     return rows, columns, max(narrowest_in, columns * (map_width_in(rows) + 0.5))
 

@@ -27,14 +27,8 @@ def track(chunks: Iterable[Readings], tracker: Tracker, skipped: Skipped) -> Ite
     skipped.counts.update(tracker.untracked)
 
 
-def positions_of(
-    chunks: Iterable[Readings], site: Site, skipped: Skipped, smooth: bool = False
-) -> Iterator[Positions]:
-    """The positions of chunks that follow one another in time; smoothed, or as they were live."""
-    if smooth:
-        from positioning.recordings import smoothing  # it builds on this module
-
-        return smoothing.smooth(chunks, site, skipped)
+def live_positions(chunks: Iterable[Readings], site: Site, skipped: Skipped) -> Iterator[Positions]:
+    """The positions that a server would have given for chunks that follow one another in time."""
     return (output.positions for output in track(chunks, Tracker(site), skipped))
 
 

@@ -17,7 +17,7 @@ from positioning.site.keys import without_keys
 
 MAX_YAML_BYTES = 8 * 2**20
 MAX_YAML_DEPTH = 32
-MAX_YAML_VALUES = 1_000_000  # keys included, and each alias at the size of what it stands for
+MAX_YAML_VALUES = 500_000  # keys included, and each alias at the size of what it stands for
 MERGE = "<<"
 
 _TOO_DEEP = f"nested deeper than the limit of {MAX_YAML_DEPTH} levels"

@@ -2,7 +2,7 @@
 
 import unicodedata
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
@@ -65,6 +65,9 @@ def _checked(text: str) -> str:
     return text
 
 
+_Item = TypeVar("_Item")
+# Only one fault is reported, so a long list of faults is not gone through.
+Items = Annotated[tuple[_Item, ...], Field(fail_fast=True)]
 Id = Annotated[str, AfterValidator(_checked)]
 DeviceId = Annotated[str, AfterValidator(device_id), AfterValidator(_checked)]
 Metres = Annotated[float, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]

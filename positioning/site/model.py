@@ -15,6 +15,7 @@ from positioning.site.fields import (
     DeviceId,
     FieldError,
     Id,
+    Items,
     Metres,
     NonNegative,
     Point3,
@@ -78,11 +79,11 @@ class Site(Section):
     tracking: Tracking = Tracking()
     history: History = History()
     calibration: Calibration = Calibration()
-    anchors: Annotated[tuple[Anchor, ...], BeforeValidator(lambda v: () if v is None else v)]
-    devices: tuple[Device, ...] | None = None
-    floors: tuple[Floor, ...] = ()
-    zones: tuple[Zone, ...] = ()
-    survey_spots: tuple[SurveySpot, ...] = ()
+    anchors: Annotated[Items[Anchor], BeforeValidator(lambda v: () if v is None else v)]
+    devices: Items[Device] | None = None
+    floors: Items[Floor] = ()
+    zones: Items[Zone] = ()
+    survey_spots: Items[SurveySpot] = ()
 
     _assets: Mapping[str, bytes] = PrivateAttr(default_factory=dict)
 

@@ -11,9 +11,9 @@ from positioning.site.render import plain_data
 from positioning.site.splice import rewrite
 
 _SOURCE = "site"
-# A look-ahead, so that a key is found even where hex digits run up to it.
 _SPELLING = re.compile(
-    r"(?=((?:(?:0x)?[0-9a-f]{2}(?:[:\- ]|, ?)?){15}(?:0x)?[0-9a-f]{2}|[a-z0-9+/]{22}==))",
+    r"(?<![0-9a-f]{64})"  # the inside of a long run of digits is not searched again and again
+    r"(?:(?:0x)?[0-9a-f]{2}(?:[:\- ]|, ?)?){15}(?:0x)?[0-9a-f]{2}|[a-z0-9+/]{22}==",
     re.IGNORECASE,
 )
 _CALLED_A_KEY = re.compile(r"(?:irk|key)s?\b[^#]{0,40}$", re.IGNORECASE)
@@ -81,13 +81,14 @@ def _take_keys(item: dict[str, Any]) -> list[str]:
 def _redact_mentions(text: str, keys: set[bytes]) -> str:
     """Hides the known keys in any spelling, and whatever else in a comment looks like one."""
     pieces: list[str] = []
-    done = 0
-    for match in _SPELLING.finditer(text):
-        start, end = match.span(1)
+    done = at = 0
+    while match := _SPELLING.search(text, at):
+        start = match.start()
         before = text[max(0, start - 200) : start].rpartition("\n")[2]
-        if start >= done and (parse_key(match[1]) in keys or _suspect(match[1], before)):
+        at = start + 1  # hex digits may run up to a key
+        if parse_key(match[0]) in keys or _suspect(match[0], before):
             pieces += text[done:start], REDACTED
-            done = end
+            done = at = match.end()
     return "".join(pieces) + text[done:]
 
 

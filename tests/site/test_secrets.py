@@ -26,7 +26,7 @@ SPELLINGS = [
 @pytest.mark.parametrize("key", SPELLINGS)
 @pytest.mark.parametrize(
     "device",
-    ["{{id: phone, irk: '{}'}}", "id: irk:{}", "{{id: phone, aliases: ['IRK:{}']}}"],
+    ["{{id: phone, irk: '{}'}}", "id: irk:{}", "id: irk {}", "{{id: phone, aliases: ['IRK:{}']}}"],
 )
 def test_a_key_in_any_form_resolves_is_hidden_and_survives_export_then_apply(device, key):
     stored = parse_site(f"anchors: []\ndevices:\n- {device.format(key)}  # Ann's\n")
