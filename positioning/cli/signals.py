@@ -97,7 +97,7 @@ def range_(
     readings: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[READINGS]", help="A readings CSV, or -. Without one, the server is asked."
+            metavar="READINGS", help="A readings CSV, or -. Without one, the server is asked."
         ),
     ] = None,
     filter_: Annotated[

@@ -9,6 +9,7 @@ from typing import Any
 
 from positioning.core.errors import InputError
 from positioning.recordings.links import Link, Links
+from positioning.signal.allan import check_length
 from positioning.signal.noise import NoiseReport, analyse_noise, seconds
 from positioning.signal.noise_model import (
     FORMAT_VERSION,
@@ -72,12 +73,14 @@ def survey_noise(
 ) -> NoiseSurvey:
     survey = NoiseSurvey([], [])
     for done, link in enumerate(links.each):
-        time, dbm = links.readings.time[link.rows], links.dbm[link.rows]
         try:
+            check_length(len(link.rows))  # most links are of passers-by: refuse those cheaply
+            time, dbm = links.readings.time[link.rows], links.dbm[link.rows]
             survey.reports.append((link, analyse_noise(time, dbm, overlapping=overlapping)))
         except InputError as error:
             survey.refused.append((link, str(error)))
-        progress(done / len(links.each))
+        if done % 16 == 0:
+            progress(done / len(links.each))
     return survey
 
 

@@ -99,13 +99,17 @@ def ljung_box_of_stretches(values: Floats, lengths: Ints, lags: int | None = Non
     return LjungBox(statistic, lags, float(chdtrc(lags, statistic)))
 
 
-def _centred(values: Floats, lengths: Ints) -> Floats:
-    """The samples less the mean of their stretch, if there is anything in them to analyse."""
-    if (longest := int(lengths.max())) < MIN_SAMPLES:
+def check_length(samples: int) -> None:
+    if samples < MIN_SAMPLES:
         raise InputError(
-            f"the series is too short: {longest} sample{'s' * (longest != 1)} in a row, "
+            f"the series is too short: {samples} sample{'s' * (samples != 1)} in a row, "
             f"where {MIN_SAMPLES} are needed"
         )
+
+
+def _centred(values: Floats, lengths: Ints) -> Floats:
+    """The samples less the mean of their stretch, if there is anything in them to analyse."""
+    check_length(int(lengths.max()))
     starts = np.cumsum(lengths) - lengths
     centred = values - np.repeat(np.add.reduceat(values, starts) / lengths, lengths)
     if np.abs(centred).max() <= 1e-12 * np.abs(values).max():

@@ -45,7 +45,7 @@ class NoiseReport:
     ljung_box: LjungBox
     allan: AllanVariance
     model: NoiseModel
-    dominant: str  # from one sample to the next: white, flicker, random walk, blue or violet
+    dominant: str  # at most averaging times: white, flicker, random walk, blue or violet
     averaging_limit_s: float | None  # None if averaging still gains at the longest time measured
     verdict: str
 
@@ -121,7 +121,7 @@ def _significant(basis: Floats, measured: Floats, freedom: Floats, h: Floats) ->
         return float(freedom @ (ratio - 1 - np.log(ratio)))
 
     allowed = misfit(h) + SIGNIFICANT_CHI2
-    kept: Bools = np.ones(len(ALPHAS), bool)
+    kept: Bools = (h > 0) | (np.array(ALPHAS) == 0)
     for term in map(ALPHAS.index, (1, 2, -2, -1)):
         kept[term] = False
         if h[term] > 0:
@@ -139,23 +139,28 @@ def _verdict(allan: AllanVariance, h: Floats) -> tuple[str, float | None, str]:
     tau_s = allan.tau_s[0] * 2 ** np.arange(0, len(allan.tau_s) - 0.9, 0.125)
     terms = allan_basis(tau_s, float(tau_s[0])) * h
     leader = terms.argmax(axis=1)
-    first, last = NOISE_NAMES[leader[0]], NOISE_NAMES[leader[-1]]
-    which = f"{first.capitalize()} noise dominates"
-    if last != first:
-        which += f" at first, and {last} noise from {seconds(tau_s[leader == leader[-1]][0])}"
+    dominant = NOISE_NAMES[np.bincount(leader).argmax()]
+    which = f"{NOISE_NAMES[leader[0]].capitalize()} noise dominates"
+    if len(changes := np.flatnonzero(np.diff(leader)) + 1):
+        later = (f"{NOISE_NAMES[leader[i]]} noise from {seconds(tau_s[i])}" for i in changes)
+        which += " at first, then " + ", then ".join(later)
 
     deviation = np.sqrt(terms.sum(axis=1))
     still_gains = ALPHAS[leader[-1]] >= 0 and deviation.argmin() == len(tau_s) - 1
     enough = -1 if still_gains else int(np.argmax(deviation <= NO_GAIN_FACTOR * deviation.min()))
     gain = (
-        f"Averaging for {seconds(tau_s[enough])} takes {deviation[0]:.2g} dB "
+        f"Averaging for {seconds(tau_s[enough])} takes {math.sqrt(allan.variance[0]):.2g} dB "
         f"down to {deviation[enough]:.2g} dB"
     )
     if still_gains:
-        return first, None, f"{which}. {gain}, and still gains; a longer series may find a limit."
-    if enough == 0:
-        return first, float(tau_s[0]), f"{which}. Averaging gains nothing."
-    return first, float(tau_s[enough]), f"{which}. {gain}; beyond that nothing is gained."
+        return (
+            dominant,
+            None,
+            f"{which}. {gain}, and still gains; a longer series may find a limit.",
+        )
+    if enough == 0 or deviation[enough] ** 2 >= allan.variance[0]:
+        return dominant, float(tau_s[0]), f"{which}. Averaging gains nothing."
+    return dominant, float(tau_s[enough]), f"{which}. {gain}; beyond that nothing is gained."
 
 
 def seconds(time_s: float) -> str:

@@ -40,7 +40,8 @@ class NoiseModel:
     span_s: float = LARGEST_PARAMETER
 
     def __post_init__(self) -> None:
-        check_parameters(self, positive=("interval_s", "span_s"))
+        # h₂ grows with the cube of the interval: readings an hour apart can give 10¹⁴.
+        check_parameters(self, positive=("interval_s", "span_s"), largest=1e40)
 
     def allan_variance(self, tau_s: ArrayLike) -> Floats:
         """What the model gives, in dB², at these averaging times."""

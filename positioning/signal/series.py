@@ -52,14 +52,17 @@ def gaps_s(time_s: Floats) -> Floats:
     return np.diff(time_s, prepend=-np.inf)
 
 
-def check_parameters(method: "DataclassInstance", *, positive: tuple[str, ...] = ()) -> None:
+def check_parameters(
+    method: "DataclassInstance",
+    *,
+    positive: tuple[str, ...] = (),
+    largest: float = LARGEST_PARAMETER,
+) -> None:
     """Every number among the fields is finite and not negative; those named are above 0."""
     for field in fields(method):
         value = getattr(method, field.name)
         if field.type not in (float, int):
             continue
         least = SMALLEST_PARAMETER if field.name in positive else 0
-        if not least <= value <= LARGEST_PARAMETER:
-            raise InputError(
-                f"{field.name} must be from {least:g} to {LARGEST_PARAMETER:g}, not {value}"
-            )
+        if not least <= value <= largest:
+            raise InputError(f"{field.name} must be from {least:g} to {largest:g}, not {value}")

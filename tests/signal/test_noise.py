@@ -86,7 +86,7 @@ def test_the_averaging_limit_is_where_drift_overtakes_white_noise():
     # 50 / τ + 0.066 τ is least at 27.6 s, and its root is within a tenth of that from 14.6 s.
     report = analysed(synthesise_noise(replace(LUO, h_minus1=0), 100_000, seed=5))
     assert report.averaging_limit_s == pytest.approx(14.6, rel=0.15)
-    assert "White noise dominates at first, and random walk noise from" in report.verdict
+    assert "White noise dominates at first, then random walk noise from" in report.verdict
     assert "beyond that nothing is gained" in report.verdict
 
 
@@ -101,6 +101,14 @@ def test_a_periodic_bump_does_not_pull_the_fit_away_from_the_long_averaging_time
     cycling = 8 * np.sin(2 * np.pi * np.arange(8_000) / 4.3)
     model = analysed(white(8_000) + cycling).model
     assert model.allan_variance(64) == pytest.approx(16 / 64, rel=0.4)
+
+
+@pytest.mark.parametrize("interval_s", [0.001, 86_400])
+def test_the_analysis_does_not_depend_on_the_scale_of_time(interval_s):
+    samples = np.diff(white(501))
+    each_second = analysed(samples).model.allan_variance([1, 16])
+    scaled = analysed(samples, interval_s).model.allan_variance([interval_s, 16 * interval_s])
+    assert_allclose(scaled, each_second, rtol=1e-3)
 
 
 def test_random_arrivals_and_lost_packets_leave_white_noise_white():
