@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
-from PIL import Image
+from PIL import Image, ImageOps
 
 from positioning.core.errors import InputError
 from positioning.core.files import replacing
@@ -101,7 +101,9 @@ def draw_site(axes: Axes, site: Site, floor: int | None = None, labels: bool = T
 
 def _draw_plan(axes: Axes, plan: Plan, site: Site) -> None:
     try:
-        image = Image.open(io.BytesIO(site.asset(plan.image)))
+        image: Image.Image = Image.open(io.BytesIO(site.asset(plan.image)))
+        if image.format == "JPEG":  # turned as a browser turns it
+            image = ImageOps.exif_transpose(image)
         height_m = plan.width_m * image.height / image.width
         image.thumbnail((1600, 1600))
         pixels = np.asarray(image.convert("RGBA"))

@@ -205,10 +205,10 @@ class _Splicer:
         start, end = spans[last]
         own_line = not self._text[start - self._column(start) : start].strip()
         if added and own_line and all(kept) and (rest := _NOTHING_MORE.match(self._text, end)):
-            comma = _UP_TO_COMMA.match(self._text, end) is not None
+            has_comma = _UP_TO_COMMA.match(self._text, end) is not None
             lines = ",".join("\n" + " " * self._column(start) + item for item in added)
-            yield end, end, "" if comma else ","
-            yield rest.end(), rest.end(), lines + "," * (comma and "," in rest[0].split("#")[0])
+            yield end, end, "" if has_comma else ","
+            yield rest.end(), rest.end(), lines + "," * rest[0].lstrip().startswith(",")
         elif added:
             margin = "\n" + " " * self._column(start) if own_line else " "
             yield end, end, "".join(f",{margin}{item}" for item in added)

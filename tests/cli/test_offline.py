@@ -3,11 +3,13 @@ import io
 import json
 import random
 import shutil
+from itertools import product
 from pathlib import Path
 from typing import get_args
 
 import numpy as np
 import pytest
+from PIL import Image
 from typer.testing import CliRunner
 
 from positioning.cli import offline
@@ -99,6 +101,23 @@ def test_the_truth_may_use_names_and_the_plot_shows_them_as_text():
     result = call("evaluate r.csv --truth t.csv --json --plot e.svg")
     assert json.loads(result.stdout)["missing"] == 0
     assert "nosuch" in Path("e.svg").read_text()
+
+
+def test_the_plot_has_a_map_for_each_floor_on_its_plan():
+    Image.linear_gradient("L").resize((120, 80)).save("plan.jpg")
+    Path("two.yaml").write_text(
+        "bounds: {min: [0, 0, 0], max: [12, 8, 6]}\n"
+        "floors: [{id: down, plan: {image: plan.jpg, width_m: 12}}, {id: up, elevation: 3}]\n"
+        "anchors:\n"
+        + "".join(
+            f"- {{id: a{i}, position: [{x}, {y}, {z}]}}\n"
+            for i, (x, y, z) in enumerate(product((0, 12), (0, 8), (2, 5)))
+        )
+    )
+    call("simulate --site two.yaml -o r.csv --truth t.csv --seconds 30 --devices 4")
+    call("evaluate r.csv --site two.yaml --truth t.csv --plot e.svg")
+    drawn = Path("e.svg").read_text()
+    assert all(part in drawn for part in (", down: ", ", up: ", "<image"))
 
 
 def test_simulate_takes_a_fitted_noise_model():
