@@ -16,6 +16,9 @@ anchors:
   - {id: dining, position: [6.0, 7.7, 2.0]}
   - {id: bedroom, position: [11.7, 7.7, 2.2]}
   - {id: study, position: [11.7, 0.3, 2.2]}
+  - {id: door, position: [6.8, 4.2, 2.0]}
+  - {id: sofa, position: [0.3, 4.1, 2.0]}
+  - {id: shelf, position: [11.7, 3.7, 2.0]}
 zones:
   - {id: kitchen, name: Kitchen, polygon: [[0, 4.5], [7, 4.5], [7, 8], [0, 8]]}
   - {id: lounge, name: Lounge, polygon: [[0, 0], [7, 0], [7, 4.5], [0, 4.5]]}

@@ -3,10 +3,11 @@
 import asyncio
 import ssl
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
 from typing import Any
 
 import uvicorn
+from starlette.types import ASGIApp
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from positioning.rpc.channels import split_address
@@ -23,13 +24,21 @@ _GRACE_S = 0.3
 _EVERY_ADDRESS = ("0.0.0.0", "::")
 
 
+def listening(service: Service, gate: Gate, settings: Settings) -> AbstractAsyncContextManager[str]:
+    return serving(application(service, gate, hosts_of(settings)), settings)
+
+
+def hosts_of(settings: Settings) -> Hosts:
+    return Hosts(split_address(str(settings.http))[0], settings.allowed_hosts, settings.tls)
+
+
 @asynccontextmanager
-async def listening(service: Service, gate: Gate, settings: Settings) -> AsyncIterator[str]:
+async def serving(app: ASGIApp, settings: Settings) -> AsyncIterator[str]:
     """Serves until the block ends. Gives the page's URL, with the real port if 0 was asked for."""
     address = str(settings.http)
     host = split_address(address)[0]
     config = uvicorn.Config(
-        application(service, gate, Hosts(host, settings.allowed_hosts, settings.tls)),
+        app,
         http=_Connection,
         ws="none",
         lifespan="off",
@@ -45,14 +54,14 @@ async def listening(service: Service, gate: Gate, settings: Settings) -> AsyncIt
     with bind(address, "--http") as socket:
         shown = "localhost:0" if host in _EVERY_ADDRESS else address
         url = f"http{'s' * bool(settings.tls)}://{with_port(shown, socket.getsockname()[1])}"
-        serving = asyncio.create_task(server.serve([socket]))
+        task = asyncio.create_task(server.serve([socket]))
         try:
             yield url
         finally:
             server.should_exit = True
-            await asyncio.wait([serving], timeout=_GRACE_S)
+            await asyncio.wait([task], timeout=_GRACE_S)
             server.hang_up()  # streams never end by themselves
-            await serving
+            await task
 
 
 class _Server(uvicorn.Server):

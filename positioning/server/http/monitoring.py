@@ -18,7 +18,7 @@ router = APIRouter(tags=["monitoring"])
 Sample = tuple[Mapping[str, str], float]
 
 
-class _Exposition(PlainTextResponse):
+class Exposition(PlainTextResponse):
     media_type = "text/plain; version=0.0.4"
 
 
@@ -26,15 +26,19 @@ class _Exposition(PlainTextResponse):
 @router.get("/healthz", openapi_extra={"security": [{}]})
 async def health(service: TheService, request: Request) -> JSONResponse:
     """200, or 503 while readings cannot be stored. Only a reader is told the `reason`."""
-    if not (fault := service.fault):
+    return health_response(service.fault, request)
+
+
+def health_response(fault: str | None, request: Request) -> JSONResponse:
+    if not fault:
         return JSONResponse({"status": "ok"})
     return JSONResponse({"status": "failing"} | ({"reason": fault} if request.auth else {}), 503)
 
 
-@router.get("/metrics", response_class=_Exposition)
-async def metrics(service: TheService, request: Request) -> _Exposition:
+@router.get("/metrics", response_class=Exposition)
+async def metrics(service: TheService, request: Request) -> Exposition:
     """Metrics in Prometheus's text format."""
-    return _Exposition(generate_latest(_Collector(service, request.app.state.gate)))
+    return Exposition(generate_latest(_Collector(service, request.app.state.gate)))
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,9 @@ def _server(service: Service, gate: Gate) -> Iterator[Metric]:
         ("positions_total", "Positions computed.", service.feeds.published),
         ("readings_stored_total", "Readings taken for storing.", counts.pop("stored", 0)),
     ):
-        yield _metric(name, help_, [({}, value)])
+        yield metric(name, help_, [({}, value)])
     skipped = [({"reason": reason}, count) for reason, count in counts.items()]
-    yield _metric("readings_skipped_total", "Readings skipped.", skipped)
+    yield metric("readings_skipped_total", "Readings skipped.", skipped)
 
 
 def _anchors(service: Service) -> Iterator[Metric]:
@@ -69,7 +73,7 @@ def _anchors(service: Service) -> Iterator[Metric]:
     listed = [anchor for anchor in every if anchor.in_site]
     states = [({"state": s}, sum(a.state == s for a in listed)) for s in get_args(AnchorState)]
     states.append(({"state": "unknown"}, len(every) - len(listed)))
-    yield _metric("anchors", "Anchors by state; unknown ones are not in the site.", states)
+    yield metric("anchors", "Anchors by state; unknown ones are not in the site.", states)
     for name, help_, values in (
         ("up", "1 if it is online.", [a.state == "online" for a in listed]),
         ("problem", "1 if it seems moved or faulty.", [bool(a.problem) for a in listed]),
@@ -77,7 +81,7 @@ def _anchors(service: Service) -> Iterator[Metric]:
         ("dropped_readings_total", "Dropped by its agent.", [a.dropped_readings for a in listed]),
     ):
         labels = ({"anchor": anchor.id} for anchor in listed)
-        yield _metric(f"anchor_{name}", help_, zip(labels, values, strict=True))
+        yield metric(f"anchor_{name}", help_, zip(labels, values, strict=True))
 
 
 def _pipeline(service: Service) -> Iterator[Metric]:
@@ -85,13 +89,13 @@ def _pipeline(service: Service) -> Iterator[Metric]:
     plain = {name: [({}, value)] for name, value in service.pipeline.gauges().items()}
     labelled = getattr(service.pipeline, "labelled_gauges", dict)()
     for name, samples in (plain | labelled).items():
-        yield _metric(name, f"{name.replace('_', ' ').capitalize()}.", samples)
+        yield metric(name, f"{name.replace('_', ' ').capitalize()}.", samples)
 
 
-def _metric(name: str, help_: str, samples: Iterable[Sample]) -> Metric:
+def metric(name: str, help_: str, samples: Iterable[Sample]) -> Metric:
     name = f"positioning_{name}"
-    family = name.removesuffix("_total")
-    metric = Metric(family, help_, "gauge" if family == name else "counter")
+    stem = name.removesuffix("_total")
+    family = Metric(stem, help_, "gauge" if stem == name else "counter")
     for labels, value in samples:
-        metric.add_sample(name, dict(labels), float(value))
-    return metric
+        family.add_sample(name, dict(labels), float(value))
+    return family

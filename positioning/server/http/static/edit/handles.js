@@ -131,6 +131,7 @@ function render() {
 /** Gives the keyboard to an item's first handle. */
 export function focusHandle(item) {
   (markers.get(keyOf(item)) ?? markers.get(`${keyOf(item)} corner 0`))?.getElement().focus();
+  toast(`Drag, or use the arrow keys (Shift: further).${item.polygon ? " Tab goes to the next corner, and Delete removes one." : ""}`);
 }
 
 export function startHandles() {

@@ -68,7 +68,7 @@ export function markActions(kind, id) {
   return [
     !item?.position && { label: "Place it", run: () => placeAnchor(id), style: "primary" },
     item?.position && { label: "Change", run: () => editMark(item) },
-    item?.position && { label: "Move with keys", run: () => focusHandle(item), style: "keys" },
+    item?.position && { label: "Move", run: () => focusHandle(item), style: "keys" },
     item && { label: "Delete", run: () => confirmRemoval(item), style: "danger" },
   ];
 }

@@ -52,7 +52,7 @@ export function zoneActions(id) {
   const zone = find("zone", id);
   return [
     { label: "Change", run: () => editZone(zone) },
-    { label: "Reshape with keys", run: () => focusHandle(zone), style: "keys" },
+    { label: "Reshape", run: () => focusHandle(zone), style: "keys" },
     { label: "Delete", run: () => confirmRemoval(zone), style: "danger" },
   ];
 }
