@@ -3,7 +3,7 @@
 Each tag has its own noise, so one run of many tags stands for as many seeds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,7 +99,7 @@ def storeys(estimator: str = "ekf", floors: int = 2, height_m: float = 2.4) -> S
     )
 
 
-def walk(start: tuple[float, float], end: tuple[float, float], arrive_s: float) -> Path:
+def walk(start: Sequence[float], end: Sequence[float], arrive_s: float) -> Path:
     """Waits at `start`, walks so as to reach `end` at `arrive_s`, and stays there."""
     span_s = max(float(np.linalg.norm(np.subtract(end, start))), 1e-6) / SPEED_M_PER_S
 
@@ -120,8 +120,18 @@ def roam(floor_of: Callable[[Floats, np.ndarray], np.ndarray]) -> Path:
     return path
 
 
-def changes(track: Positions) -> int:
-    return int(np.count_nonzero(track.zone[1:] != track.zone[:-1]))
+def border_changes(site: Site, radio: Radio, tags: int, seed: int = 0) -> np.ndarray:
+    """How often each tag changes zone in 10 minutes on the border of `two_rooms`."""
+    border = np.mean(site.zones[0].polygon[1:3], axis=0).tolist()
+    readings = hear(site, walk(border, border, 0), tags, 600, radio, seed)
+    return np.array([np.sum(t.zone[1:] != t.zone[:-1]) for t in tracks(site, readings)])
+
+
+def crossing_delays_s(site: Site, radio: Radio, tags: int, seed: int = 0) -> np.ndarray:
+    """How long each tag has been in the middle of the second room when it is reported there."""
+    west, east = (np.mean(zone.polygon, axis=0).tolist() for zone in site.zones)
+    readings = hear(site, walk(west, east, 40), tags, 40 + 20 * radio.period_s, radio, seed)
+    return np.array([delay_s(t, t.zone == "east", 40) for t in tracks(site, readings)])
 
 
 def delay_s(track: Positions, right: np.ndarray, since_s: float) -> float:

@@ -15,7 +15,7 @@ from positioning.site.layout import Bounds, Zone
 NO_ZONE = -1
 OUT_OF_BOUNDS = -2
 
-_FINEST_CELL_M = 0.05
+_FINEST_CELL_M = 0.1
 _MOST_CELLS = 8_000_000  # of two bytes each, on all floors together
 # The raster reaches this far beyond the zones, to take in bounds that lie near them.
 _MARGIN_M = 5.0
@@ -49,19 +49,18 @@ class ZoneMap:
             cells[:, (y < low[1]) | (y > high[1])] = OUT_OF_BOUNDS
         self._cells = cells.ravel()
 
-    def at(self, floor: Ints, xy: Floats, dx: Floats, dy: Floats) -> Ints:
-        """The zones (N, D) at N offsets from each of D points. Offsets are (N, D) or (N, 1)."""
-        x, y = (xy - self._origin).T.astype(np.float32, order="C")
+    def at(self, floor: Ints, xy: Floats, dx: Floats | float = 0, dy: Floats | float = 0) -> Ints:
+        """The zones at (2, D) points, or at offsets from them, which broadcast against (D,)."""
+        x, y = (xy - self._origin[:, None]).astype(np.float32)
         cell = self._index(y + dy, self._rows)
         cell += (floor * self._rows).astype(np.int32)
         cell *= self._columns
         cell += self._index(x + dx, self._columns)
-        return self._cells.take(cell)
+        return self._cells.take(cell, mode="clip")
 
     def _index(self, metres: Floats, size: int) -> Ints:
         metres *= 1 / self.cell_m
-        # Unlike `clip`, these two also take in NaN.
-        return np.fmin(np.fmax(metres, 0, out=metres), size - 1, out=metres).astype(np.int32)
+        return metres.clip(0, size - 1, out=metres).astype(np.int32)
 
 
 # Every edit of a site makes a new tracker, and most leave the zones alone.

@@ -1,10 +1,14 @@
 """The stage that decides which zone each device is in.
 
 Fixes wander by a metre or more while a device lies still, so no single fix decides. Each device
-has three running means of its fixes: over seconds, over a quarter of a minute, and over a minute.
-It changes zone once one of them lies in the new zone and clear of the old one by a margin. The
-longer the mean, the smaller its margin: a walk into the next room shows at once, a step over the
-threshold shows in the end, and lying on the threshold changes nothing.
+has three running means of its fixes, and changes zone when any of them is clear of the old zone:
+
+- the quick mean by a little, if it is also far from the slow one: the device has walked in;
+- the middle mean by most of the way to the new zone's middle;
+- the slow mean by a small part of it: the device has settled just over the threshold.
+
+A device that has changed zone without walking is probably on a border, so its margins are wider
+until it next walks into one.
 
 The zone's probability is the share of the fix's Gaussian that lies in it, within the bounds.
 """
@@ -14,17 +18,22 @@ import numpy as np
 from positioning.core.arrays import Bools, Floats, Ints, Records
 from positioning.estimators.base import Epoch, Fixes
 from positioning.site.model import Site
+from positioning.tracking.floors import refreshed_share
 from positioning.tracking.links import LINK_MEMORY_S
-from positioning.tracking.zone_map import NO_ZONE, OUT_OF_BOUNDS, zone_map
+from positioning.tracking.zone_map import NO_ZONE, OUT_OF_BOUNDS, ZoneMap, zone_map
 
 # For each mean: the time that it spans, and the fewest reports of each link that it spans.
-_SPAN_S = np.array([1.5, 12.0, 60.0])
-_SPAN_REPORTS = np.array([1.0, 5.0, 20.0])
-# Its margin is a share of the way to the new zone's middle, kept between two multiples of the
-# fix's standard deviation.
-_MARGIN_DEPTHS = np.array([0.5, 0.35, 0.2])
-_LEAST_MARGIN_SIGMAS = np.array([0.5, 0.35, 0.2])
-_MOST_MARGIN_SIGMAS = np.array([1.0, 0.6, 0.3])
+_SPAN_S = np.array([0.8, 2.5, 25.0])[:, None]
+_SPAN_REPORTS = np.array([0.5, 1.0, 8.0])[:, None]
+# A first fix is a poor one, so the slow mean starts with only this much of its memory.
+_FIRST_WEIGHT = 0.2
+# Lengths are in depths: the way from the new zone's edge to its middle, kept between two multiples
+# of the fix's standard deviation so that neither a desk nor a hall sets an absurd one. They were
+# chosen on simulated rooms of 3 to 8 m.
+_MARGIN_DEPTHS = np.array([0.22, 0.65, 0.28])[:, None]
+_DRIFTED_MARGIN_DEPTHS = np.array([0.22, 0.9, 0.5])[:, None]
+_WALKED_DEPTHS = 1.2
+_DEPTH_SIGMAS = (0.5, 1.3)
 
 # A point this near to a zone counts as in it. Rooms are often drawn a wall's thickness apart.
 _WALL_M = 0.25
@@ -45,9 +54,9 @@ def _ring(count: int) -> Floats:
 
 
 _NORMAL = _spiral(32)
-_CENTRE = np.zeros((2, 1, 1), np.float32)
-_WALL = np.hstack([_CENTRE, _WALL_M * _ring(4)])
-_DISC = np.hstack([_CENTRE, _ring(12), _ring(4) / 2])
+_WALL = _WALL_M * _ring(4)
+_DISC = np.hstack([_ring(12), _ring(4) / 2])
+_BATCH = 1024  # keeps the work arrays in the processor's cache
 
 
 class ZoneFilter:
@@ -58,64 +67,95 @@ class ZoneFilter:
         if site.zones:
             floors = tuple(floor.id for floor in site.floors_upward)
             self._map = zone_map(site.zones, floors, site.bounds)
-            self.dtype = np.dtype([("means", "<f8", (len(_SPAN_S), 2)), ("outside", "?")], True)
+            fields = [
+                ("means", "<f8", (len(_SPAN_S), 2)),
+                ("weight", "<f4"),
+                ("outside", "?"),
+                ("drifted", "?"),
+            ]
+            self.dtype = np.dtype(fields, align=True)
             self.signature = "zones 1"
 
     def step(
         self, state: Records, current: Ints, epoch: Epoch, fixes: Fixes
     ) -> tuple[Ints, Floats]:
         """Each device's zone and its probability. A zone is an index into the site's, or −1."""
-        if self._map is None:
+        if (zones := self._map) is None:
             return current, np.full(len(current), np.nan)
-        xy, cov, floor = fixes.xyz[:, :2], fixes.cov, epoch.floor
+        xy, cov, floor = np.ascontiguousarray(fixes.xyz.T[:2]), fixes.cov, epoch.floor
         # New, back from away, on another floor or in a zone that is gone: nothing holds it back.
-        free = np.where(current < 0, ~state["outside"], self._map.floor[current] != floor)
+        free = np.where(current < 0, ~state["outside"], zones.floor[current] != floor)
         free |= epoch.dt_s > LINK_MEMORY_S
+        means = _average(state, epoch, xy, free)
 
-        refreshed = epoch.heard.sum(axis=1) / np.isfinite(epoch.age_s).sum(axis=1)
-        gain = np.minimum(
-            -np.expm1(-epoch.dt_s[:, None] / _SPAN_S),
-            refreshed[:, None] / _SPAN_REPORTS,
-        )
-        gain[free] = 1
-        means = state["means"]
-        means += gain[..., None] * (xy[:, None] - means)
-
-        near = self._map.at(floor, means[:, 0], *_WALL)
-        zone = np.where(near[0] >= 0, near[0], np.maximum(near.max(axis=0), NO_ZONE))
+        zone = _nearest(zones, floor, means[0])
+        state["drifted"] &= ~free
         if len(rows := np.flatnonzero((zone != current) & ~free)):
-            clear = self._clear(floor[rows], means[rows], cov[rows], current[rows], zone[rows])
-            moved = clear.any(axis=1)
-            zone[rows[~moved]] = current[rows[~moved]]
+            near, old, new = means[..., rows], current[rows], zone[rows]
+            margin_m = _margins(zones.depth_m[new], cov[rows], near, state["drifted"][rows])
+            left = _has_left(zones, floor[rows], near, margin_m, old, new)
+            zone[rows] = np.where(left, new, old)
+            moved = rows[left]
+            state["drifted"][moved] = np.isinf(margin_m[0, left])
             # The longer means still lie in the old zone, and must not draw the device back.
-            means[rows[moved]] = means[rows[moved], :1]
-        state["outside"] = zone < 0
-        return zone.astype(np.intp), self._probability(floor, xy, cov, zone)
+            means[..., moved], state["weight"][moved] = means[:1, :, moved], _FIRST_WEIGHT
+        state["means"], state["outside"] = means.transpose(2, 0, 1), zone < 0
 
-    def _clear(self, floor: Ints, means: Floats, cov: Floats, old: Ints, new: Ints) -> Bools:
-        """(D, means) whether each mean has left the old zone by its margin."""
-        assert self._map
-        sigma_m = np.sqrt((cov[:, 0, 0] + cov[:, 1, 1]) / 2)[:, None]
-        margin_m = np.clip(
-            self._map.depth_m[new, None] * _MARGIN_DEPTHS,
-            sigma_m * _LEAST_MARGIN_SIGMAS,
-            sigma_m * _MOST_MARGIN_SIGMAS,
-        )
-        offsets = _DISC * margin_m.astype(np.float32).ravel()
-        around = self._map.at(floor.repeat(len(_SPAN_S)), means.reshape(-1, 2), *offsets)
-        around = around.reshape(-1, *margin_m.shape)
-        agrees = np.maximum(around[0], NO_ZONE) == new[:, None]
-        return np.asarray(agrees & (around != old[:, None]).all(axis=0))
+        batches = [slice(start, start + _BATCH) for start in range(0, len(zone), _BATCH)]
+        shares = [_probability(zones, floor[b], xy[:, b], cov[b], zone[b]) for b in batches]
+        return zone.astype(np.intp), np.concatenate(shares)
 
-    def _probability(self, floor: Ints, xy: Floats, cov: Floats, zone: Ints) -> Floats:
-        assert self._map
-        # The Cholesky factor [[a, 0], [b, c]] of the horizontal covariance.
-        a = np.sqrt(np.maximum(cov[:, 0, 0], 1e-12))
-        b = cov[:, 0, 1] / a
-        c = np.sqrt(np.maximum(cov[:, 1, 1] - b * b, 0))
-        a, b, c = np.array([a, b, c], np.float32)
-        u, v = _NORMAL
-        found = self._map.at(floor, xy, a * u, b * u + c * v)
-        inside = (found == zone).sum(axis=0, dtype=np.uint8)
-        possible = (found != OUT_OF_BOUNDS).sum(axis=0, dtype=np.uint8)
-        return np.asarray(inside / np.maximum(possible, 1))
+
+def _average(state: Records, epoch: Epoch, xy: Floats, free: Bools) -> Floats:
+    """The (means, 2, D) after this epoch."""
+    gain = np.minimum(-np.expm1(-epoch.dt_s / _SPAN_S), refreshed_share(epoch) / _SPAN_REPORTS)
+    weight = np.where(free, _FIRST_WEIGHT, state["weight"])
+    state["weight"] = weight = weight + gain[-1] * (1 - weight)
+    gain[-1] /= weight
+    gain[:, free] = 1
+    means = state["means"].transpose(1, 2, 0).copy()
+    means += gain[:, None] * (xy - means)
+    return np.asarray(means)
+
+
+def _nearest(zones: ZoneMap, floor: Ints, xy: Floats) -> Ints:
+    zone = zones.at(floor, xy)
+    if len(rows := np.flatnonzero(zone < 0)):
+        zone[rows] = zones.at(floor[rows], xy[:, rows], *_WALL).max(axis=0, initial=NO_ZONE)
+    return zone
+
+
+def _margins(depth_m: Floats, cov: Floats, means: Floats, drifted: Bools) -> Floats:
+    """(means, D). The quick mean's is infinite unless the device has walked."""
+    sigma_m = np.sqrt((cov[:, 0, 0] + cov[:, 1, 1]) / 2)
+    depth_m = depth_m.clip(_DEPTH_SIGMAS[0] * sigma_m, _DEPTH_SIGMAS[1] * sigma_m)
+    margin_m = np.where(drifted, _DRIFTED_MARGIN_DEPTHS, _MARGIN_DEPTHS) * depth_m
+    margin_m[0, np.hypot(*(means[0] - means[-1])) < _WALKED_DEPTHS * depth_m] = np.inf
+    return np.asarray(margin_m)
+
+
+def _has_left(
+    zones: ZoneMap, floor: Ints, means: Floats, margin_m: Floats, old: Ints, new: Ints
+) -> Bools:
+    """Whether any mean is clear of the old zone by its margin, of which there are (means, D)."""
+    # A longer mean can lie in a third zone, or in none, while the device is in neither.
+    agree = [np.maximum(zones.at(floor, mean), NO_ZONE) == new for mean in means[1:]]
+    mean, row = np.nonzero([np.isfinite(margin_m[0]), *agree])
+    disc = _DISC * margin_m[mean, row].astype(np.float32)
+    around = np.maximum(zones.at(floor[row], means[mean, :, row].T, *disc), NO_ZONE)
+    moved = np.zeros(len(old), bool)
+    moved[row[(around != old[row]).all(axis=0)]] = True
+    return moved
+
+
+def _probability(zones: ZoneMap, floor: Ints, xy: Floats, cov: Floats, zone: Ints) -> Floats:
+    # The Cholesky factor [[a, 0], [b, c]] of the horizontal covariance.
+    a = np.sqrt(np.maximum(cov[:, 0, 0], 1e-12))
+    b = cov[:, 0, 1] / a
+    c = np.sqrt(np.maximum(cov[:, 1, 1] - b * b, 0))
+    a, b, c = np.array([a, b, c], np.float32)
+    u, v = _NORMAL
+    found = zones.at(floor, xy, a * u, b * u + c * v)
+    inside = (found == zone).sum(axis=0, dtype=np.uint8)
+    possible = (found != OUT_OF_BOUNDS).sum(axis=0, dtype=np.uint8)
+    return np.asarray(inside / np.maximum(possible, 1))

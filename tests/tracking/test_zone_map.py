@@ -5,8 +5,6 @@ import shapely
 from positioning.site.layout import Bounds, Zone
 from positioning.tracking.zone_map import NO_ZONE, OUT_OF_BOUNDS, ZoneMap
 
-NO_OFFSET = np.zeros((2, 1, 1), np.float32)
-
 
 def box(id_, x0, y0, x1, y1, floor=None):
     return Zone(id=id_, floor=floor, polygon=[(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
@@ -14,7 +12,7 @@ def box(id_, x0, y0, x1, y1, floor=None):
 
 def zones_at(zone_map, points, floor=0):
     points = np.array(points, float)
-    return zone_map.at(np.full(len(points), floor), points, *NO_OFFSET)[0].tolist()
+    return zone_map.at(np.full(len(points), floor), points.T).tolist()
 
 
 @pytest.mark.parametrize("origin", [0, 5e6])

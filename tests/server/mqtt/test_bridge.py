@@ -11,17 +11,16 @@ import pytest
 
 from positioning.core.ids import key_id
 from positioning.core.readings import Readings
-from positioning.server.app import running
 from positioning.server.intake import Batch
 from positioning.server.mqtt import bridge
 from positioning.server.mqtt.home_assistant import device_key
 from positioning.server.mqtt.settings import MqttSettings
-from positioning.server.settings import Settings
 from positioning.site import edit
 from positioning.store.events import EventQuery
 from positioning.store.reading_log import ReadingQuery
 from tests.support.brokers import Broker, Peer
 from tests.support.environment import eventually, program, real_data
+from tests.support.servers import in_process
 
 KEY = "00112233445566778899aabbccddeeff"
 TAG = "aa:bb:cc:dd:ee:01"
@@ -40,8 +39,7 @@ STATE = f"positioning/devices/{device_key(TAG)}/state"
 
 class Server:
     def __init__(self, folder, mqtt, site=SITE):
-        (folder / "site.yaml").write_text(site)
-        self._settings = Settings(f"sqlite:///{folder}/db", folder / "site.yaml", mqtt=mqtt)
+        self._running = lambda: in_process(folder, site, mqtt=mqtt)
 
     def __enter__(self):
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve()])
@@ -56,7 +54,7 @@ class Server:
 
     async def _serve(self):
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
-        async with running(self._settings) as server:
+        async with self._running() as server:
             self.service = server.service
             await self._stop.wait()
 
