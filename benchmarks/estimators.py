@@ -110,7 +110,7 @@ def main(arguments: list[str]) -> None:
     moving = office.with_tracking(ekf={"motion": "constant_velocity"})
     near, far = _epochs(office, devices), _epochs(campus, devices)
     alone = [epoch[:1] for epoch in near]
-    baseline = _filterpy(office, [epoch[: max(devices // 10, 1)] for epoch in near])
+    baseline = _filterpy(office, near[:4])
 
     print(f"## Estimators: {devices:,} simulated devices with {_LINKS} links each\n")
     print("| Estimator | Site | Updates/s | Times FilterPy | One device alone | State |")

@@ -139,7 +139,7 @@ def _fit_exponent(site: Site, spots: Spots, spread_db: Floats) -> tuple[float, F
     if not _EXPONENT_RANGE[0] < exponent < _EXPONENT_RANGE[1]:
         raise InputError(
             f"the survey gives a path-loss exponent of {exponent:.1f}, which no building has; "
-            "check that the truth and the anchors are in metres, on the same axes and under the right ids"
+            "check that the truth and the anchors are in metres, on the same axes and rightly named"
         )
     exponent = round(exponent, 2)
     return exponent, np.where(free, exponent, spots.exponent)

@@ -34,9 +34,10 @@ _LEAST_JITTER_DB2 = 0.25
 # A link fades out once it has been silent for this many of its usual gaps.
 _SILENT_GAPS = 4.0
 _FIRST_GAP_S = 5.0
+_GAP_GAIN = 0.3
 _LONGEST_S = 1000.0
 
-_LINK_FIELDS = ("quick_db", "quick_var", "slow_db", "slow_var", "half_width_db", "gap_s")
+_FILTER_FIELDS = ("quick_db", "quick_var", "slow_db", "slow_var", "gap_s")
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,20 @@ class Averages:
     jitter_db2: Floats  # (D,) the variance of its readings about their averages
     level_db: Floats
     variance_db2: Floats  # of the average
-    half_width_db: Floats
+    half_width_db: Floats  # (1, D) zeros where no device has an interval
     presence: Floats  # 1 for a link that is being heard, falling to 0 as it stays silent
 
 
 def averages_dtype(slots: int) -> np.dtype[np.void]:
-    links = [(name, "<f4", (slots,)) for name in _LINK_FIELDS]
-    # `floor` is the index + 1, so that a state of zeros is on no floor.
-    return np.dtype([("floor", "<i4"), ("moving", "<f4"), ("jitter_db2", "<f4"), *links])
+    return np.dtype(
+        [
+            ("floor", "<i2"),  # index + 1, so that a state of zeros is on no floor
+            ("has_intervals", "<i2"),
+            ("moving", "<f4"),
+            ("jitter_db2", "<f4"),
+            *((name, "<f4", (slots,)) for name in (*_FILTER_FIELDS, "half_width_db")),
+        ]
+    )
 
 
 def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
@@ -62,78 +69,126 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     width = epoch.anchor.shape[1]
     new = (state["floor"] != epoch.floor + 1) | np.isinf(epoch.dt_s)
     dt_s = np.minimum(epoch.dt_s, _LONGEST_S).astype(np.float32)
-    level_db, count, gap_s = columns(epoch.level_db), columns(epoch.count), columns(epoch.gap_s)
-    age_s = np.minimum(columns(epoch.age_s), _LONGEST_S)
-    noise_db2 = fading_db**2 * (_COMMON_FADING + (1 - _COMMON_FADING) / np.maximum(count, 1))
-    half_width_db = columns(epoch.half_width_db)
-
-    links = [columns(state[name][:, :width]) for name in _LINK_FIELDS]
-    quick_db, quick_var, slow_db, slow_var, mean_half_width_db, usual_gap_s = links
-    moving = np.where(new, 0.5, state["moving"])
-    jitter_db2 = np.where(new, fading_db**2, state["jitter_db2"])
+    level_db, count = columns(epoch.level_db), columns(epoch.count)
+    age_s, gap_s = columns(epoch.age_s), columns(epoch.gap_s)
     fresh = np.isinf(gap_s) | new
-    heard = ((count > 0) & ~fresh).astype(np.float32)
+    count[fresh] = 0
+    # 1 / variance of the epoch's mean, which is 0 for a link that was not heard
+    precision = count / (
+        count * (_COMMON_FADING * fading_db**2) + (1 - _COMMON_FADING) * fading_db**2
+    )
+    heard = np.minimum(count, 1, out=count)
 
+    filters = [columns(state[name][:, :width]) for name in _FILTER_FIELDS]
+    quick_db, quick_var, slow_db, slow_var, usual_gap_s = filters
     # A device that is still now may have stopped only just: the slow filter takes after the quick.
+    moving = np.where(new, 0.5, state["moving"])
     switch = 0.5 - 0.5 * np.exp(dt_s * (-2 / _MODE_LASTS_S))
     stopped, stayed = moving * switch, (1 - moving) * (1 - switch)
     just_stopped = stopped / (stopped + stayed)
-    slow_db += just_stopped * (quick_db - slow_db)
-    slow_var += just_stopped * (quick_var - slow_var) + _STILL_DRIFT * dt_s
+    slow_db[:] = _blend(slow_db, quick_db, just_stopped)
+    np.add(_blend(slow_var, quick_var, just_stopped), _STILL_DRIFT * dt_s, out=slow_var)
     quick_var += _MOVING_DRIFT * dt_s
 
-    scale = heard * fading_db**2 / (noise_db2 * jitter_db2)
-    # The quick average is noisy, so the best prediction for a moving device lies half-way to it.
-    if_moving = scale * (level_db - 0.5 * (quick_db + slow_db)) ** 2
-    if_still = scale * (level_db - slow_db) ** 2
-    moving = _moving(1 - stopped - stayed, if_moving, if_still)
-    misfit = np.minimum(if_still + moving * (if_moving - if_still), 9)
-    readings = total(heard)
-    jitter_db2 *= (_JITTER_READINGS + total(misfit)) / (_JITTER_READINGS + readings)
+    jitter_db2 = np.where(new, fading_db**2, state["jitter_db2"])
+    scale = precision * (fading_db**2 / jitter_db2)
+    moving, misfit = _weigh_modes(
+        1 - stopped - stayed, level_db - slow_db, level_db - quick_db, scale
+    )
+    jitter_db2 *= (_JITTER_READINGS + misfit) / (_JITTER_READINGS + total(heard))
     jitter_db2 = np.maximum(jitter_db2, _LEAST_JITTER_DB2)
 
-    quick_gain = _update(quick_db, quick_var, level_db, noise_db2, heard, _MOVING_SKEW)
-    slow_gain = _update(slow_db, slow_var, level_db, noise_db2, heard, _STILL_SKEW)
-    if half_width_db.any() or mean_half_width_db.any():
-        gain = slow_gain + moving * (quick_gain - slow_gain)
-        mean_half_width_db += gain * (half_width_db - mean_half_width_db)
-    usual_gap_s += 0.3 * heard * (np.minimum(gap_s, _LONGEST_S) - usual_gap_s)
+    _update(quick_db, quick_var, level_db, precision, _MOVING_SKEW)
+    _update(slow_db, slow_var, level_db, precision, _STILL_SKEW)
+    heard *= _GAP_GAIN
+    usual_gap_s[:] = _blend(usual_gap_s, np.minimum(gap_s, _LONGEST_S, out=gap_s), heard)
     if fresh.any():
-        first_var = noise_db2 + _MOVING_DRIFT * age_s
-        first = (level_db, first_var, level_db, first_var, half_width_db, _FIRST_GAP_S)
-        for values, value in zip(links, first, strict=True):
+        first_var = fading_db**2 + _MOVING_DRIFT * np.minimum(age_s, _LONGEST_S)
+        first = (level_db, first_var, level_db, first_var, _FIRST_GAP_S)
+        for values, value in zip(filters, first, strict=True):
             np.copyto(values, value, where=fresh)
 
-    for name, values in zip(_LINK_FIELDS, links, strict=True):
+    for name, values in zip(_FILTER_FIELDS, filters, strict=True):
         state[name][:, :width] = values.T
     state["floor"], state["moving"], state["jitter_db2"] = epoch.floor + 1, moving, jitter_db2
-    overdue = np.square(age_s / (_SILENT_GAPS * np.maximum(usual_gap_s, dt_s)))
+    variance_db2 = _blend(slow_var, quick_var, moving)
     return Averages(
         new=new,
         dt_s=dt_s,
         moving=moving,
         jitter_db2=jitter_db2,
-        level_db=slow_db + moving * (quick_db - slow_db),
-        variance_db2=slow_var + moving * (quick_var - slow_var),
-        half_width_db=mean_half_width_db,
-        presence=(age_s < _LONGEST_S) / (1 + overdue * overdue),
+        level_db=_blend(slow_db, quick_db, moving),
+        variance_db2=variance_db2,
+        half_width_db=_half_widths(state, epoch, fresh, variance_db2, precision),
+        presence=_presence(age_s, np.maximum(usual_gap_s, dt_s, out=usual_gap_s)),
     )
 
 
-def _moving(prior: Floats, if_moving: Floats, if_still: Floats) -> Floats:
-    """Bayes' rule, from each link's squared and scaled error under either mode."""
-    log_ratio = (_DEGREES + 1) / 2 * total(np.log((_DEGREES + if_still) / (_DEGREES + if_moving)))
+# These work in place where they can, which halves their time.
+
+
+def _blend(start: Floats, end: Floats, share: Floats) -> Floats:
+    blend = end - start
+    blend *= share
+    blend += start
+    return blend
+
+
+def _weigh_modes(
+    prior: Floats, slow_error_db: Floats, quick_error_db: Floats, scale: Floats
+) -> tuple[Floats, Floats]:
+    """The probability of moving, by Bayes' rule, and the sum of the scaled squared errors."""
+    # The quick average is noisy, so the best prediction for a moving device lies half-way to it.
+    if_still, if_moving = slow_error_db, quick_error_db
+    if_moving += if_still
+    if_moving *= 0.5
+    for error in (if_still, if_moving):
+        error *= error
+        error *= scale
+    ratio = if_still + _DEGREES
+    ratio /= if_moving + _DEGREES
+    log_ratio = (_DEGREES + 1) / 2 * total(np.log(ratio, out=ratio))
     odds = prior / (1 - prior) * np.exp(np.minimum(np.maximum(log_ratio, -20), 20))
-    return np.asarray(np.minimum(odds / (1 + odds), 0.9999))
+    moving = np.minimum(odds / (1 + odds), 0.9999)
+    misfit = _blend(if_still, if_moving, moving)
+    return moving, total(np.minimum(misfit, 9, out=misfit))
 
 
-def _update(
-    mean_db: Floats, var: Floats, level_db: Floats, noise_db2: Floats, heard: Floats, skew: float
+def _update(mean_db: Floats, var: Floats, level_db: Floats, precision: Floats, skew: float) -> None:
+    """One Kalman update, of which the gain applies to exp(skew · level)."""
+    odds = var * precision
+    step = level_db - mean_db
+    np.minimum(step, _SPIKE_DB, out=step)
+    step *= skew
+    np.exp(step, out=step)
+    step *= odds
+    step += 1
+    odds += 1
+    step /= odds
+    np.log(step, out=step)
+    step *= 1 / skew
+    mean_db += step
+    var /= odds
+
+
+def _presence(age_s: Floats, usual_gap_s: Floats) -> Floats:
+    """1 / (1 + (age / the silence that is too long)⁴), in the place of `age_s`."""
+    age_s /= usual_gap_s
+    age_s *= age_s
+    age_s *= age_s
+    age_s += _SILENT_GAPS**4
+    return np.divide(_SILENT_GAPS**4, age_s, out=age_s)
+
+
+def _half_widths(
+    state: Records, epoch: Epoch, fresh: Bools, variance_db2: Floats, precision: Floats
 ) -> Floats:
-    """One Kalman update of `mean_db` and `var`, in place. Returns the gain."""
-    gain = heard * var / (var + noise_db2)
-    ratio = np.exp(skew * np.minimum(level_db - mean_db, _SPIKE_DB))
-    kept = 1 - gain
-    mean_db += np.log(kept + gain * ratio) * (1 / skew)
-    var *= kept
-    return gain
+    """The mean of some intervals lies in an interval of their mean width."""
+    if not (state["has_intervals"].any() or epoch.half_width_db.max() > 0):
+        return np.zeros((1, len(state)), np.float32)
+    stored, latest_db = state["half_width_db"][:, : len(fresh)], columns(epoch.half_width_db)
+    gain = np.minimum(variance_db2 * precision, 1)
+    mean_db = np.where(fresh, latest_db, _blend(columns(stored), latest_db, gain))
+    stored[:] = mean_db.T
+    state["has_intervals"] = state["half_width_db"].any(axis=1)
+    return mean_db

@@ -1,5 +1,6 @@
-"""Arithmetic on arrays whose last axis is the device: (K, D) links and (3, 3, D) matrices.
+"""Arithmetic on arrays whose last axis is the device.
 
+Links are (K, D), vectors (3, D), and symmetric matrices (6, D): xx, yy, zz, xy, xz and yz.
 NumPy's inner loops then run over the devices, which is several times as fast as over a dozen
 links. Only element-wise operations and sums in a fixed order are used, so a device's result is the
 same to the last bit in any batch, even in float32.
@@ -8,6 +9,9 @@ same to the last bit in any batch, even in float32.
 import numpy as np
 
 from positioning.core.arrays import Floats
+
+_PACKED = [0, 4, 8, 1, 2, 5]
+_FULL = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
 def columns(rows: np.ndarray) -> Floats:
@@ -22,17 +26,38 @@ def total(values: Floats) -> Floats:
     return np.asarray(np.ascontiguousarray(values).sum(axis=-2))
 
 
+def dot(weight: Floats, values: Floats) -> Floats:
+    return total(weight * values)
+
+
+def outer(left: Floats, right: Floats) -> Floats:
+    """The symmetric matrix left · rightᵀ, of vectors that are parallel."""
+    return np.concatenate([left * right, left[0] * right[1:], left[1:2] * right[2:]])
+
+
+def pack(matrices: Floats) -> Floats:
+    return matrices.reshape(-1, 9).T[_PACKED]
+
+
+def unpack(matrix: Floats) -> Floats:
+    """As (D, 3, 3)."""
+    return matrix[_FULL].transpose(2, 0, 1)
+
+
 def times(matrix: Floats, vector: Floats) -> Floats:
-    return total(matrix * vector)
-
-
-def diagonal(values: Floats) -> Floats:
-    return np.eye(len(values))[..., None] * values
+    (xx, yy, zz, xy, xz, yz), (x, y, z) = matrix, vector
+    return np.array([xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z])
 
 
 def inverse(matrix: Floats) -> Floats:
-    """Of symmetric 3 × 3 matrices, by cofactors."""
-    (a, b, c), (_, d, e), (_, _, f) = matrix
-    xx, xy, xz, yz = d * f - e * e, c * e - b * f, b * e - c * d, b * c - a * e
-    cofactors = np.array([[xx, xy, xz], [xy, a * f - c * c, yz], [xz, yz, a * d - b * b]])
-    return np.asarray(cofactors / (a * xx + b * xy + c * xz))
+    """By cofactors."""
+    xx, yy, zz, xy, xz, yz = matrix
+    cofactors = np.empty_like(matrix)
+    np.subtract(yy * zz, yz * yz, out=cofactors[0])
+    np.subtract(xx * zz, xz * xz, out=cofactors[1])
+    np.subtract(xx * yy, xy * xy, out=cofactors[2])
+    np.subtract(xz * yz, xy * zz, out=cofactors[3])
+    np.subtract(xy * yz, xz * yy, out=cofactors[4])
+    np.subtract(xy * xz, xx * yz, out=cofactors[5])
+    cofactors *= 1 / (xx * cofactors[0] + xy * cofactors[3] + xz * cofactors[4])
+    return cofactors

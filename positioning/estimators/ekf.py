@@ -19,19 +19,28 @@ import numpy as np
 
 from positioning.core.arrays import Floats, Ints, Records
 from positioning.estimators.base import Epoch, Fixes, in_batches
-from positioning.estimators.columns import diagonal, inverse, times, total
-from positioning.estimators.evidence import NEAR_M, Evidence, Links, learn_power, outside, trust
+from positioning.estimators.columns import dot, inverse, outer, times, total, unpack
+from positioning.estimators.evidence import (
+    NEAR_M,
+    Evidence,
+    Links,
+    away,
+    learn_power,
+    needed_power,
+    outside,
+    trusted,
+)
 from positioning.estimators.motion import ConstantVelocity, Motion, RandomWalk
 from positioning.estimators.space import Space
-from positioning.estimators.uncertainty import confidence, doubted, widened
+from positioning.estimators.uncertainty import Caution
 from positioning.site.model import Site
 
-_BATCH = 1024
+_BATCH = 2500
 _PASSES = 6
 # In units of the strongest anchors' reach: the prior about the centroid, for the position and for
 # its covariance, and the longest step.
 _PRIOR_REACHES = 0.45
-_SPREAD_REACHES = 0.55
+_SPREAD_REACHES = 0.5
 _STEP_REACHES = 0.5
 # A filter that linearises about its own estimate can stay on the wrong side of an anchor. So it
 # linearises part of the way toward the centroid, with gradients that are blunted near an anchor.
@@ -41,6 +50,7 @@ _SOFT_REACHES = 0.3
 _ROUGH_DB2 = 6.0
 _TYPICAL_MISFIT_DB2 = 20.0
 _STATED_HEIGHT_SD_M = 0.4
+_CAUTION = Caution(moving=8.6, still=0.39, correlation=0.22, power_db2=1.0, rounding=0.27)
 
 
 @dataclass(frozen=True)
@@ -48,7 +58,7 @@ class _Prior:
     """The prediction, and what is known anew in every epoch: the height and the centroid."""
 
     x: Floats  # (3, D)
-    information: Floats  # (3, 3, D)
+    information: Floats  # (6, D)
     usual: Floats  # (3, D)
     usual_information: Floats  # (3, D)
     low: Floats  # (3, D)
@@ -70,8 +80,10 @@ class _Look:
     weight: Floats
     misfit_db2: Floats
 
-    def information(self, power_var: Floats) -> Floats:
-        return self.hh - self.h[:, None] * (self.h / (self.weight + 1 / power_var))
+    def information(self, power_var: Floats, scale: Floats) -> Floats:
+        information = self.hh - outer(self.h, self.h * (1 / (self.weight + 1 / power_var)))
+        information *= scale
+        return information
 
     def gradient(self, power_var: Floats) -> Floats:
         return self.hr - self.h * (self.r / (self.weight + 1 / power_var))
@@ -129,48 +141,59 @@ class Ekf:
         look = self._look(x, prior.power_db, evidence)
         # Levels that are steadier and fit better than in a typical building are believed more.
         quality = np.maximum(_TYPICAL_MISFIT_DB2 / (evidence.jitter_db2 + look.misfit_db2), 1)
-        share = 1.0 - evidence.kept
-        sharpness, usual = share * evidence.sharpness * quality, share * prior.usual_information
-        information = prior.information + sharpness * look.information(evidence.power_var)
-        p = inverse(information + diagonal(usual))
+        share = 1 - evidence.kept
+        sharpness = (share * evidence.sharpness * quality).astype(np.float64)
+        usual = share * prior.usual_information
+        information = look.information(evidence.power_var, sharpness)
+        information += prior.information
+        information[:3] += usual
         gradient = sharpness * look.gradient(evidence.power_var) + usual * (prior.usual - x)
-        step = times(p, gradient + times(prior.information, prior.x - x))
+        gradient += times(prior.information, prior.x - x)
+        p = inverse(information)
+        step = times(p, gradient)
         longest_m = _STEP_REACHES * evidence.reach_m
-        step *= longest_m / np.maximum(np.sqrt(total(step * step)), longest_m)
+        step *= longest_m / np.maximum(np.sqrt(dot(step, step)), longest_m)
         return _clip(x + step, prior.low, prior.high), p, look
 
     def _look(self, x: Floats, power_db: Floats, evidence: Evidence) -> _Look:
-        offset = (x - self._space.origin[:, None]).astype(np.float32)[:, None] - evidence.anchors
-        square_m2 = offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2 + NEAR_M**2
-        residual_db = evidence.level_db - power_db + 0.5 * evidence.slope_db * np.log(square_m2)
+        place = (x - self._space.origin[:, None]).astype(np.float32)
+        h, square_m2 = away(evidence.anchors, place)
+        square_m2 += NEAR_M**2
+        residual_db = needed_power(evidence.level_db, evidence.slope_db, square_m2)
+        residual_db -= power_db
         residual_db = outside(residual_db, evidence.half_width_db)
-        steepness = evidence.slope_db / square_m2
-        weight = evidence.weight * trust(residual_db, evidence.weight, square_m2, evidence)
-        # var_min is in m², which the gradient turns into dB².
-        weight /= 1 + weight * self._settings.var_min * steepness * evidence.slope_db
-        h = offset * (
-            -evidence.slope_db
-            / (square_m2 + _roughness(evidence) * (_SOFT_REACHES * evidence.reach_m) ** 2)
-        )
-        wh, wr = weight * h, weight * residual_db
-        (xx, xy, xz), (yy, yz), zz = total(wh[0] * h), total(wh[1] * h[1:]), total(wh[2] * h[2])
+        weight = trusted(evidence.weight, residual_db, square_m2, evidence)
+
+        square_m2 += _roughness(evidence) * (_SOFT_REACHES * evidence.reach_m) ** 2
+        steepness = np.divide(evidence.slope_db, square_m2, out=square_m2)
+        for along in h:
+            along *= steepness
+        # var_min is in m², and the squared gradient turns it into dB².
+        weight /= 1 + weight * steepness * evidence.slope_db * self._settings.var_min
+
+        hx, hy, hz = h
+        wx, wy, wz, wr = (weight * values for values in (*h, residual_db))
+        pairs = ((wx, hx), (wy, hy), (wz, hz), (wx, hy), (wx, hz), (wy, hz))
         r, weights = total(wr), total(weight)
         return _Look(
-            hh=np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], np.float64),
-            h=total(wh).astype(np.float64),
-            hr=total(wr * h).astype(np.float64),
+            hh=np.array([dot(*pair) for pair in pairs], np.float64),
+            h=np.array([total(wx), total(wy), total(wz)], np.float64),
+            hr=np.array([dot(wr, along) for along in h], np.float64),
             r=r,
             weight=weights.astype(np.float64),
-            misfit_db2=np.maximum(total(wr * residual_db) - r * r / weights, 0) / weights,
+            misfit_db2=np.maximum(dot(wr, residual_db) - r * r / weights, 0) / weights,
         )
 
     def _covariance(self, look: _Look, evidence: Evidence) -> Floats:
-        information = look.information(doubted(evidence.power_var)) * confidence(evidence)
-        information += diagonal(self._usual_information(_SPREAD_REACHES * evidence.reach_m))
-        return widened(inverse(information).transpose(2, 0, 1))
+        confidence = _CAUTION.confidence(evidence).astype(np.float64)
+        information = look.information(_CAUTION.doubted(evidence.power_var), confidence)
+        information[:3] += self._usual_information(_SPREAD_REACHES * evidence.reach_m)
+        return _CAUTION.widened(unpack(inverse(information)))
 
     def _usual_information(self, across_m: Floats) -> Floats:
-        return 1 / np.array([across_m, across_m, np.full(len(across_m), self._height_sd_m)]) ** 2
+        information = np.full((3, len(across_m)), self._height_sd_m**-2)
+        information[:2] = 1 / across_m**2
+        return information
 
 
 def _height_sd_m(site: Site, space: Space) -> float:

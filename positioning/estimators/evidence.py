@@ -9,6 +9,7 @@ the position not at all. Link arrays are (K, D), and places are relative to `Spa
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -17,7 +18,7 @@ import numpy as np
 from positioning.core.arrays import Bools, Floats, Ints, Records
 from positioning.estimators.averages import Averages, average, averages_dtype
 from positioning.estimators.base import Epoch, link_slots
-from positioning.estimators.columns import columns, total
+from positioning.estimators.columns import columns, dot, total
 from positioning.estimators.space import Space
 from positioning.site.model import Site
 from positioning.site.tuning import LevelSettings
@@ -32,7 +33,7 @@ _POWER_MEMORY_S = 60.0
 # The device is taken to be this far from its strongest anchors, whichever is further. That puts it
 # too far from the rest, which the bias makes up for.
 _FROM_STRONGEST_M = 4.3
-_FROM_STRONGEST_REACHES = 0.68
+_FROM_STRONGEST_REACHES = 0.55
 _POWER_BIAS_DB = -3.7
 _POWER_SD_DB = 30.0  # with one link; it falls as links^1.5
 _STEADY_DB2 = 8.0
@@ -59,7 +60,9 @@ class Evidence:
     sharpness: Floats
 
     anchor: Ints
-    anchors: Floats  # (3, K, D)
+    anchor_x: Floats
+    anchor_y: Floats
+    anchor_z: Floats
     level_db: Floats
     half_width_db: Floats
     slope_db: Floats
@@ -76,6 +79,10 @@ class Evidence:
         return type(self)(*(getattr(self, f.name).take(devices, axis=-1) for f in fields(self)))
 
     @property
+    def anchors(self) -> tuple[Floats, Floats, Floats]:
+        return self.anchor_x, self.anchor_y, self.anchor_z
+
+    @property
     def lost(self) -> Bools:
         """Whether the last position is too old to start from."""
         return self.kept < 0.1
@@ -89,7 +96,7 @@ class Links:
     def __init__(self, site: Site, space: Space, settings: LevelSettings) -> None:
         self._space = space
         self._settings = settings
-        self._reach_m = space.reach_m
+        self._anchors = np.array([*(space.anchors - space.origin).T, space.reach_m], np.float32)
         averages = averages_dtype(link_slots(len(space.anchors)))
         self.dtype = np.dtype([("averages", averages), ("power_db", "<f4"), ("powers", "<f4")])
 
@@ -97,28 +104,23 @@ class Links:
         averages = average(state["averages"], epoch, self._settings.fading_db)
         level_db, moving = averages.level_db, averages.moving
         anchor = epoch.anchor.T.astype(np.intp, order="C")
-        anchors = self._space.local_anchors.take(anchor, axis=1)
-        slope_db = columns(epoch.exponent) * (10 / math.log(10))
+        x, y, z, anchor_reach_m = (values.take(anchor) for values in self._anchors)
+        slope_db = columns(epoch.exponent)
+        slope_db *= 10 / math.log(10)
         weight = averages.presence / self._variance_db2(averages, anchor, epoch.floor)
         weights = total(weight)
-        links = weights**2 / total(weight * weight)
+        links = weights**2 / dot(weight, weight)
 
-        below_db = level_db - (level_db - np.float32(1000) * (weight == 0)).max(axis=0)
-        power = np.exp(np.maximum(np.minimum(below_db, 0), -40) * (math.log(10) / 10))
-        pull = weight * power
-        strong = pull * np.square(np.square(power))
-        strong /= total(strong)
+        pull, strong = _pulls(level_db, weight)
+        pulls, strongs = total(pull), total(strong)
+        reach_m = dot(strong, anchor_reach_m) / strongs
         height = (epoch.height - self._space.origin[2]).astype(np.float32)
-        across = anchors[:2] - total(strong * anchors[:2])[:, None]
-        square_m2 = across[0] ** 2 + across[1] ** 2 + (anchors[2] - height) ** 2
-        reach_m = total(strong * self._reach_m.take(anchor))
-        loss_db = (
-            0.5
-            * slope_db
-            * np.log(
-                square_m2 + np.maximum(_FROM_STRONGEST_REACHES * reach_m, _FROM_STRONGEST_M) ** 2
-            )
-        )
+        anchors = x, y, z
+        _, square_m2 = away(anchors, (dot(strong, x) / strongs, dot(strong, y) / strongs, height))
+        square_m2 += np.maximum(_FROM_STRONGEST_REACHES * reach_m, _FROM_STRONGEST_M) ** 2
+        implied_db = dot(weight, needed_power(level_db, slope_db, square_m2)) / weights
+        # Where readings hardly fade there are few reflections, and the model can be trusted.
+        steady_db2 = (_STEADY_DB2 / averages.jitter_db2) ** 2
         return Evidence(
             new=averages.new,
             dt_s=averages.dt_s,
@@ -127,19 +129,19 @@ class Links:
             kept=np.exp(averages.dt_s / -_MEMORY_S) * ~averages.new,
             sharpness=_STILL_SHARPNESS + moving * (_MOVING_SHARPNESS - _STILL_SHARPNESS),
             anchor=anchor,
-            anchors=anchors,
+            anchor_x=x,
+            anchor_y=y,
+            anchor_z=z,
             level_db=level_db,
             half_width_db=averages.half_width_db,
             slope_db=slope_db,
             weight=weight,
             presence=averages.presence,
             links=links,
-            centroid=total(pull * anchors[:2]) / total(pull),
+            centroid=np.array([dot(pull, x), dot(pull, y)]) / pulls,
             reach_m=reach_m,
-            implied_power_db=total(weight * (level_db + loss_db)) / weights + _POWER_BIAS_DB,
-            # Where readings hardly fade there are few reflections, and the model can be trusted.
-            power_var=_POWER_SD_DB**2 / (links * links**2)
-            + (_STEADY_DB2 / averages.jitter_db2) ** 2,
+            implied_power_db=implied_db + _POWER_BIAS_DB,
+            power_var=_POWER_SD_DB**2 / (links * links**2) + steady_db2,
         )
 
     def _variance_db2(self, averages: Averages, anchor: Ints, floor: Ints) -> Floats:
@@ -148,6 +150,37 @@ class Links:
             slabs = np.abs(self._space.geometry.anchor_floor.take(anchor) - floor)
             variance_db2 += slabs.astype(np.float32) * _PER_SLAB_DB**2
         return variance_db2
+
+
+def _pulls(level_db: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Weights for a centroid by received power, and for one of the strongest anchors alone."""
+    power = np.where(weight > 0, level_db, -np.inf)
+    power -= power.max(axis=0)
+    np.maximum(power, -40, out=power)  # keeps its fifth power within float32
+    power *= math.log(10) / 10
+    pull = weight * np.exp(power, out=power)
+    power *= power
+    power *= power
+    power *= pull
+    return pull, power
+
+
+def away(anchors: Iterable[Floats], place: Iterable[Floats]) -> tuple[list[Floats], Floats]:
+    """From each device's place to its anchors: along each axis, and the distance squared."""
+    x, y, z = (anchor - at for anchor, at in zip(anchors, place, strict=True))
+    square_m2 = x * x
+    square_m2 += y * y
+    square_m2 += z * z
+    return [x, y, z], square_m2
+
+
+def needed_power(level_db: Floats, slope_db: Floats, square_m2: Floats) -> Floats:
+    """The power that would give each level from the given distance."""
+    power_db = np.log(square_m2)
+    power_db *= slope_db
+    power_db *= 0.5
+    power_db += level_db
+    return power_db
 
 
 def learn_power(state: Records, evidence: Evidence, implied_db: Floats) -> Floats:
@@ -166,13 +199,22 @@ def outside(residual_db: Floats, half_width_db: Floats) -> Floats:
     return residual_db - np.minimum(np.maximum(residual_db, -half_width_db), half_width_db)
 
 
-def trust(residual_db: Floats, weight: Floats, square_m2: Floats, evidence: Evidence) -> Floats:
-    """Student's t factor for the weight of each link, by how far it is from the others.
+def trusted(weight: Floats, residual_db: Floats, square_m2: Floats, evidence: Evidence) -> Floats:
+    """`weight` times Student's t factor for how far each link's residual is from the others'.
 
     It never reaches 0, and a wrong estimate offends all links alike, so nothing is locked out.
     """
-    apart_db = residual_db - total(weight * residual_db) / total(weight)
+    surprise = residual_db - dot(weight, residual_db) / total(weight)
+    surprise *= surprise
+    surprise *= weight
+    # Near an anchor, a small error in the position makes a large residual.
     unsure_m2 = (_GATE_REACHES * evidence.reach_m) ** 2
-    unsure_db2 = evidence.slope_db**2 * unsure_m2 / (square_m2 + unsure_m2)
-    surprise = weight * apart_db**2 / (1 + weight * unsure_db2)
-    return (_OUTLIER_DEGREES + 1) / (_OUTLIER_DEGREES + surprise)
+    allowance = weight * evidence.slope_db
+    allowance *= evidence.slope_db
+    allowance *= unsure_m2
+    allowance /= square_m2 + unsure_m2
+    allowance += 1
+    surprise /= allowance
+    surprise += _OUTLIER_DEGREES
+    surprise *= 1 / (_OUTLIER_DEGREES + 1)
+    return np.divide(weight, surprise, out=surprise)

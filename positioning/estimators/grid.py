@@ -17,12 +17,12 @@ from positioning.estimators.base import Epoch, Fixes, in_batches
 from positioning.estimators.evidence import Evidence, Links
 from positioning.estimators.likelihood import Cells, Likelihood
 from positioning.estimators.space import Space
-from positioning.estimators.uncertainty import confidence, doubted, widened
+from positioning.estimators.uncertainty import Caution
 from positioning.estimators.walkable import Walkable
 from positioning.estimators.window import Windows, outer_sum
 from positioning.site.model import Site
 
-_BATCH = 256
+_BATCH = 384
 # A belief is kept as one byte a cell: its logarithm below the peak, in these steps.
 _LOG_STEP = 0.1
 _MEDIAN_PASSES = 2
@@ -34,8 +34,9 @@ _OPEN_MARGIN_M = 12.0
 _PRIOR_REACHES = 3.0
 # Where a radio map stands in for the model; see `evidence` and `uncertainty`.
 _MAPPED_SHARPNESS = 1.6
-_MAPPED_CONFIDENCE = 2.0
-_MAPPED_LEAST_SHARE = 0.5
+_MAPPED_CONFIDENCE = 2.8
+_MAPPED_LEAST_SHARE = 0.68
+_CAUTION = Caution(moving=3.7, still=0.5, correlation=0.03, power_db2=0.5, rounding=0.2)
 
 
 class Grid:
@@ -76,8 +77,10 @@ class Grid:
         sharpness = evidence.sharpness + likelihood.surveyed * (
             _MAPPED_SHARPNESS - evidence.sharpness
         )
-        log_belief = likelihood.log(likelihood.power_var) * sharpness[:, None]
-        log_belief -= _square_distance(windows, centroid, _PRIOR_REACHES * evidence.reach_m) / 2
+        log_belief = likelihood.log(likelihood.power_var, sharpness)
+        log_belief -= _square_distance(
+            windows, centroid, 2**0.5 * _PRIOR_REACHES * evidence.reach_m
+        )
         if allowed is not None:
             log_belief += allowed
         log_belief *= 1 - evidence.kept[:, None]
@@ -125,8 +128,10 @@ class Grid:
         windows: Windows,
         allowed: Floats | None,
     ) -> Floats:
-        weight = confidence(evidence) * (1 + likelihood.surveyed * (_MAPPED_CONFIDENCE - 1))
-        look = likelihood.log(doubted(likelihood.power_var)) * weight[:, None]
+        weight = _CAUTION.confidence(evidence) * (
+            1 + likelihood.surveyed * (_MAPPED_CONFIDENCE - 1)
+        )
+        look = likelihood.log(_CAUTION.doubted(likelihood.power_var), weight)
         if allowed is not None:
             look += allowed
         i, j, ii, ij, jj = self._moments(_peaked(look), 6).T
@@ -139,7 +144,7 @@ class Grid:
         cov[:, 1, 1] = (jj - 2 * j * v + v * v + 1 / 12) * dy * dy
         cov[:, 0, 1] = cov[:, 1, 0] = (ij - i * v - j * u + u * v) * dx * dy
         cov[:, 2, 2] = _HEIGHT_SD_M**2
-        return widened(cov, 1 + likelihood.surveyed * (_MAPPED_LEAST_SHARE - 1))
+        return _CAUTION.widened(cov, 1 + likelihood.surveyed * (_MAPPED_LEAST_SHARE - 1))
 
 
 def _square_distance(windows: Windows, xy: Floats, unit_m: Floats) -> Floats:

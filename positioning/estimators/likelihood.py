@@ -15,7 +15,15 @@ import numpy as np
 from positioning.core.arrays import Floats, Ints, Records
 from positioning.estimators.base import Epoch
 from positioning.estimators.columns import total
-from positioning.estimators.evidence import NEAR_M, Evidence, learn_power, outside, trust
+from positioning.estimators.evidence import (
+    NEAR_M,
+    Evidence,
+    away,
+    learn_power,
+    needed_power,
+    outside,
+    trusted,
+)
 from positioning.estimators.radio_map import SiteMap
 from positioning.estimators.space import Space
 from positioning.estimators.window import Windows, outer_sum
@@ -33,19 +41,18 @@ _SURVEYED_SHARE = 1 / 3
 
 @dataclass(frozen=True)
 class Likelihood:
-    squares: Floats  # (D, C) Σ w (r − p)²
-    sums: Floats  # (D, C) Σ w (r − p)
+    cost: Floats  # (D, C) Σ w (r − p)², and any normaliser
+    excess: Floats  # (D, C) (Σ w (r − p))²
     weight: Floats  # (D,) Σ w
-    links: Floats  # (D,)
     power_var: Floats  # (D,)
     surveyed: Floats  # (D,) from 0 to 1: how far a map stands in for the model
-    doubt: Floats | None  # (D, C) the factor by which the map's error widens the variances
 
-    def log(self, power_var: Floats) -> Floats:
-        cost = self.squares - self.sums**2 * (1 / (self.weight + 1 / power_var))[:, None]
-        if self.doubt is not None:
-            cost = cost / self.doubt + self.links[:, None] * np.log(self.doubt)
-        return -0.5 * cost
+    def log(self, power_var: Floats, scale: Floats) -> Floats:
+        """(D, C) the log-likelihood, times `scale`."""
+        log = self.excess * (1 / (self.weight + 1 / power_var))[:, None]
+        log -= self.cost
+        log *= 0.5 * scale[:, None]
+        return log
 
 
 @dataclass(frozen=True)
@@ -69,11 +76,11 @@ class Cells:
     ) -> Likelihood:
         """`last` is (D, 2) where the devices were. The power in `state` is learnt on the way."""
         axes = (windows.axes - self._space.origin[:2, None]).astype(np.float32)
-        up_m = (epoch.height - self._space.origin[2]).astype(np.float32) - evidence.anchors[2]
+        place = (np.column_stack([last, epoch.height]) - self._space.origin).T.astype(np.float32)
+        (_, _, up_m), square_m2 = away(evidence.anchors, place)
         level_m2 = up_m**2 + NEAR_M**2
-        away = (last - self._space.origin[:2]).T.astype(np.float32)[:, None] - evidence.anchors[:2]
-        square_m2 = away[0] ** 2 + away[1] ** 2 + level_m2
-        needed_db = evidence.level_db + 0.5 * evidence.slope_db * np.log(square_m2)
+        square_m2 += NEAR_M**2
+        needed_db = needed_power(evidence.level_db, evidence.slope_db, square_m2)
 
         weight, implied_db, power_var = (
             evidence.weight,
@@ -97,12 +104,15 @@ class Cells:
             doubt = 1 + (_MAP_DOUBT * typical)[:, None] * survey.variance_db2
 
         power_db = learn_power(state, evidence, implied_db)
-        trusted = trust(
-            outside(needed_db - power_db, evidence.half_width_db), weight, square_m2, evidence
-        )
-        weight = np.where(evidence.lost, weight, weight * trusted)
-        squares, sums = _sums(axes, level_m2, evidence, power_db, weight, survey)
-        return Likelihood(squares, sums, total(weight), evidence.links, power_var, surveyed, doubt)
+        residual_db = outside(needed_db - power_db, evidence.half_width_db)
+        weight = np.where(evidence.lost, weight, trusted(weight, residual_db, square_m2, evidence))
+        cost, excess = _sums(axes, level_m2, evidence, power_db, weight, survey)
+        excess *= excess
+        if doubt is not None:
+            excess /= doubt
+            cost /= doubt
+            cost += evidence.links[:, None] * np.log(doubt)
+        return Likelihood(cost, excess, total(weight), power_var, surveyed)
 
     @staticmethod
     def _survey(site_map: SiteMap, floor: Ints, evidence: Evidence, windows: Windows) -> _Survey:
@@ -126,14 +136,18 @@ def _sums(
     """Σ w r² and Σ w r at every cell. This is where `grid` spends its time."""
     (slots, devices), cells = weight.shape, axes.shape[2] ** 2
     squares, sums = np.empty((2, devices, cells), np.float32)
-    level_db, half_slope_db = evidence.level_db - power_db, 0.5 * evidence.slope_db
+    # level + ½ slope ln(d²) is ½ slope ln(d² / range²), which saves a pass over the cells.
+    half_slope_db = 0.5 * evidence.slope_db
+    per_m2 = np.exp(np.clip((evidence.level_db - power_db) / half_slope_db, -40, 40))[..., None]
+    x, y = (np.square(axes[:, i] - evidence.anchors[i][..., None]) for i in range(2))
+    x += level_m2[..., None]
+    x *= per_m2
+    y *= per_m2
     size = max(_WORK_VALUES // (slots * cells), 1)
     for rows in (slice(start, start + size) for start in range(0, devices, size)):
-        x, y = (axes[rows, i] - evidence.anchors[i, :, rows, None] for i in range(2))
-        residual_db = outer_sum(x * x + level_m2[:, rows, None], y * y)
+        residual_db = outer_sum(x[:, rows], y[:, rows])
         np.log(residual_db, out=residual_db)
         residual_db *= half_slope_db[:, rows, None]
-        residual_db += level_db[:, rows, None]
         if survey:
             residual_db -= survey.rasters[survey.raster[:, rows]]
         residual_db = outside(residual_db, evidence.half_width_db[:, rows, None])

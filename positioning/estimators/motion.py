@@ -1,11 +1,11 @@
-"""How a device moves between two epochs, for `ekf`. Arrays are (3, D) and (3, 3, D)."""
+"""How a device moves between two epochs, for `ekf`. Arrays are (3, D) and (6, D); see `columns`."""
 
 from typing import Protocol
 
 import numpy as np
 
 from positioning.core.arrays import Floats, Records
-from positioning.estimators.columns import inverse
+from positioning.estimators.columns import inverse, pack, unpack
 from positioning.estimators.evidence import Evidence
 
 _WALKING_M_S = 1.0
@@ -29,21 +29,20 @@ class Motion(Protocol):
 class RandomWalk:
     """The constant state of Kotanen et al., with process noise and a fading memory."""
 
-    dtype = np.dtype([("x", "<f8", (3,)), ("p", "<f8", (3, 3))])
+    dtype = np.dtype([("x", "<f8", (3,)), ("p", "<f8", (6,))])
 
     def __init__(self, noise_m2_s: float) -> None:
         self._noise_m2_s = noise_m2_s
 
     def predict(self, state: Records, evidence: Evidence) -> tuple[Floats, Floats]:
-        p = state["p"].transpose(1, 2, 0).copy()
+        p = state["p"].T.copy()
         spread_m2 = self._noise_m2_s * evidence.moving * evidence.dt_s + evidence.new
-        p[0, 0] += spread_m2
-        p[1, 1] += spread_m2
-        p[2, 2] += evidence.new
-        return state["x"].T.copy(), inverse(p) * evidence.kept
+        p[:2] += spread_m2.astype(np.float64)
+        p[2] += evidence.new
+        return state["x"].T.copy(), inverse(p) * evidence.kept.astype(np.float64)
 
     def correct(self, state: Records, x: Floats, p: Floats) -> None:
-        state["x"], state["p"] = x.T, p.transpose(2, 0, 1)
+        state["x"], state["p"] = x.T, p.T
 
 
 class ConstantVelocity:
@@ -75,13 +74,13 @@ class ConstantVelocity:
             p[:, speed, speed] += q * dt_s
         # The height is told its prior anew in every epoch, so it must forget as it goes.
         p[:, 2, 2] /= np.where(lost, 1, evidence.kept)
-        return x[:, :3].T.copy(), inverse(p[:, :3, :3].transpose(1, 2, 0)) * ~lost
+        return x[:, :3].T.copy(), inverse(pack(p[:, :3, :3])) * ~lost
 
     def correct(self, state: Records, x: Floats, p: Floats) -> Floats:
         """Levels depend on the position alone, so the velocity follows by its regression on it."""
         mean, joint = state["x"], state["p"]
         gain = np.linalg.solve(joint[:, :3, :3], joint[:, :3]).mT
-        learnt = gain @ (p.transpose(2, 0, 1) - joint[:, :3, :3]) @ gain.mT
+        learnt = gain @ (unpack(p) - joint[:, :3, :3]) @ gain.mT
         mean += (gain @ (x.T - mean[:, :3])[..., None])[..., 0]
         joint += learnt
         state["p"] = (joint + joint.mT) / 2

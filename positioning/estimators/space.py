@@ -23,7 +23,6 @@ class Space:
         geometry = self.geometry = Geometry.of(site)
         self.anchors = geometry.anchors
         self.origin = np.median(self.anchors, axis=0) if len(self.anchors) else np.zeros(3)
-        self.local_anchors = np.ascontiguousarray((self.anchors - self.origin).T, np.float32)
         floors = len(geometry.elevations)
         # (F, 3) each floor's box; infinite where the site sets no limit
         self.low = np.tile(geometry.low, (floors, 1))
