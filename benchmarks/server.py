@@ -66,12 +66,14 @@ async def watch(stub, delays_s, counts):
             counts.append(len(response.positions))
 
 
-async def ask(stub, tags, delays_s):
+async def ask(stub, tags, seconds, delays_s):
+    """A query that fails counts as taking the whole run."""
     await asyncio.sleep(WARM_UP_S)
     while True:
         started = time.monotonic()
-        await stub.GetPosition(positions_pb2.GetPositionRequest(device=random.choice(tags)))
-        delays_s.append(time.monotonic() - started)
+        call = stub.GetPosition(positions_pb2.GetPositionRequest(device=random.choice(tags)))
+        answered = await call.code() == grpc.StatusCode.OK
+        delays_s.append(time.monotonic() - started if answered else seconds)
         await asyncio.sleep(0.05)
 
 
@@ -85,7 +87,7 @@ async def load(server, fleet, seconds):
     async with grpc.aio.insecure_channel(server.address) as channel, asyncio.TaskGroup() as group:
         stub = PositionServiceStub(channel)
         watching = group.create_task(watch(stub, watch_s, counts))
-        asking = group.create_task(ask(stub, warehouse.tag_ids, get_s))
+        asking = group.create_task(ask(stub, warehouse.tag_ids, seconds, get_s))
         before_s = cpu_s(pid)
         await fleet.run(server.address, seconds)
         cores = (cpu_s(pid) - before_s) / seconds

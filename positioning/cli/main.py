@@ -54,6 +54,8 @@ def main() -> None:
     # gRPC's own log lines would bury ours, and BLAS threads only slow down matrices this small.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # gRPC's own resolver knows nothing of mDNS, and so cannot find raspberrypi.local.
+    os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
     if logging.lastResort:  # what the library warns of, unless a command sets up its own log
         logging.lastResort.setFormatter(logging.Formatter("warning: %(message)s"))
     try:

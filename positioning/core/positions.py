@@ -76,6 +76,9 @@ _COVARIANCE = {
 
 
 def _optional(values: Floats) -> list[float | None]:
+    missing = np.isnan(values)
+    if missing.all():
+        return [None] * len(values)
     optional = values.astype(object)
-    optional[np.isnan(values)] = None
+    optional[missing] = None
     return list(optional)

@@ -1,7 +1,9 @@
 """Readings as parallel columns: the form in which they travel from the wire to the tracker."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, compress, count
 from typing import Self
 
 import numpy as np
@@ -77,12 +79,10 @@ class Readings:
         power_1m_dbm: ArrayLike = np.nan,
     ) -> Self:
         """Readings from one anchor id and one device id per row."""
-        anchor_ids: dict[str, int] = {}
-        device_ids: dict[str, int] = {}
-        anchor, device = _intern(anchors, anchor_ids), _intern(devices, device_ids)
+        (anchor_ids, anchor), (device_ids, device) = _intern(anchors), _intern(devices)
         return cls.indexed(
-            list(anchor_ids),
-            list(device_ids),
+            anchor_ids,
+            device_ids,
             time,
             anchor,
             device,
@@ -100,13 +100,11 @@ class Readings:
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         if len(parts) < 2:
             return parts[0] if parts else cls.empty()
-        anchor_ids: dict[str, int] = {}
-        device_ids: dict[str, int] = {}
-        columns = {name: [getattr(part, name) for part in parts] for name in COLUMNS}
-        columns["anchor"] = [_intern(part.anchor_ids, anchor_ids)[part.anchor] for part in parts]
-        columns["device"] = [_intern(part.device_ids, device_ids)[part.device] for part in parts]
-        joined = (np.concatenate(columns[name]) for name in COLUMNS)
-        return cls(list(anchor_ids), list(device_ids), *joined)
+        columns = {name: np.concatenate([getattr(p, name) for p in parts]) for name in COLUMNS}
+        rows = [len(part) for part in parts]
+        anchor_ids = _merge([part.anchor_ids for part in parts], rows, columns["anchor"])
+        device_ids = _merge([part.device_ids for part in parts], rows, columns["device"])
+        return cls(anchor_ids, device_ids, **columns)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -120,6 +118,8 @@ class Readings:
         """The same rows, without the ids that none of them uses."""
         anchor_ids, anchor = _used(self.anchor_ids, self.anchor)
         device_ids, device = _used(self.device_ids, self.device)
+        if anchor is self.anchor and device is self.device:
+            return self
         return replace(
             self, anchor_ids=anchor_ids, anchor=anchor, device_ids=device_ids, device=device
         )
@@ -145,16 +145,28 @@ class Readings:
         return (self.rssi >= low) & (self.rssi <= high)
 
 
-def _intern(names: Iterable[str], table: dict[str, int]) -> Ints:
-    return np.array([table.setdefault(name, len(table)) for name in names], dtype=np.int32)
+def _intern(names: Iterable[str]) -> tuple[list[str], Ints]:
+    """The distinct names in order of appearance, and each name's index among them."""
+    numbers: defaultdict[str, int] = defaultdict(count().__next__)
+    index = np.fromiter(map(numbers.__getitem__, names), np.int32)
+    return list(numbers), index
+
+
+def _merge(id_lists: Sequence[Sequence[str]], rows: Sequence[int], index: Ints) -> list[str]:
+    """Joins the parts' id lists, and renumbers their joined `index` column in place."""
+    ids, renumbered = _intern(chain.from_iterable(id_lists))
+    first = np.cumsum([0, *map(len, id_lists[:-1])])
+    index[:] = renumbered[index + np.repeat(first, rows)]
+    return ids
 
 
 def _used(ids: Sequence[str], index: Ints) -> tuple[Sequence[str], Ints]:
-    used = np.bincount(index, minlength=len(ids)) > 0
-    if used.all():
+    counts = np.bincount(index, minlength=len(ids))
+    if np.count_nonzero(counts) == len(ids):
         return ids, index
+    used = counts > 0
     renumbered = np.cumsum(used, dtype=np.int32) - 1
-    return [ids[i] for i in np.flatnonzero(used).tolist()], renumbered[index]
+    return list(compress(ids, used.tolist())), renumbered[index]
 
 
 def _rows_of(wanted: str, ids: Sequence[str], index: Ints) -> Bools:

@@ -16,17 +16,16 @@ from positioning.core.files import replacing
 
 _Identity = tuple[x509.Certificate, ec.EllipticCurvePrivateKey]
 
-_AUTHORITY_DAYS = 7_300
-# Apple's systems refuse a server certificate that is valid for longer.
-SERVER_DAYS = 820
-_CLIENT_DAYS = 3_650
+# A Raspberry Pi has no clock of its own, and until it is set may think that it is 1970.
+_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
+_VALID_FOR = timedelta(days=20 * 365)
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 def make(folder: Path, hosts: Sequence[str], clients: Sequence[str]) -> list[Path]:
     """Returns the certificates written. An authority that is already there is kept.
 
-    So is the server's certificate, unless `hosts` are given: that renews it.
+    So is the server's certificate, unless `hosts` are given: that replaces it.
     """
     names = [_host(host) for host in dict.fromkeys([*hosts, *_LOOPBACK])]
     for client in clients:
@@ -37,16 +36,16 @@ def make(folder: Path, hosts: Sequence[str], clients: Sequence[str]) -> list[Pat
     if (folder / "ca.pem").exists():
         authority = _load_authority(folder)
     else:
-        authority = _issue("positioning site authority", _AUTHORITY_DAYS, None, [])
+        authority = _issue("positioning site authority", None, [])
         written.append(_save(folder, "ca", authority))
     if hosts or written or not (folder / "server.pem").exists():
         usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])
         extensions = [usage, x509.SubjectAlternativeName(names)]
-        server = _issue("positioning server", SERVER_DAYS, authority, extensions)
+        server = _issue("positioning server", authority, extensions)
         written.append(_save(folder, "server", server))
     for client in clients:
         usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
-        written.append(_save(folder, client, _issue(client, _CLIENT_DAYS, authority, [usage])))
+        written.append(_save(folder, client, _issue(client, authority, [usage])))
     return written
 
 
@@ -60,12 +59,12 @@ def _host(host: str) -> x509.GeneralName:
 
 
 def _issue(
-    name: str, days: int, authority: _Identity | None, extensions: Sequence[x509.ExtensionType]
+    name: str, authority: _Identity | None, extensions: Sequence[x509.ExtensionType]
 ) -> _Identity:
     key = ec.generate_private_key(ec.SECP256R1())
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
     issuer, signer = (authority[0].subject, authority[1]) if authority else (subject, key)
-    is_authority, now = authority is None, datetime.now(UTC)
+    is_authority = authority is None
     usage = x509.KeyUsage(
         digital_signature=True,
         key_cert_sign=is_authority,
@@ -83,8 +82,8 @@ def _issue(
         .issuer_name(issuer)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
-        .not_valid_before(now - timedelta(days=2))
-        .not_valid_after(now + timedelta(days=days))
+        .not_valid_before(_VALID_FROM)
+        .not_valid_after(datetime.now(UTC) + _VALID_FOR)
         .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), True)
         .add_extension(usage, True)
     )

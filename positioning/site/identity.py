@@ -18,6 +18,10 @@ from positioning.site.model import Site
 
 Kind = Literal["device", "anchor", "unlisted", "invalid"]
 
+# What `id_of` gives in place of an id. No id can be either.
+INVALID = ""
+UNLISTED = "\tunlisted"
+
 # Bounds the memory that a flood of random addresses can take.
 _CACHED_IDS = 65_536
 
@@ -44,7 +48,8 @@ class Identities:
                 for ordered in (key, key[::-1]):
                     encryptor = Cipher(algorithms.AES(ordered), modes.ECB()).encryptor()
                     self._ciphers.append((encryptor.update, device.id))
-        self.resolve = lru_cache(_CACHED_IDS)(self._resolve)
+        self.resolve = lru_cache(_CACHED_IDS // 8)(self._resolve)
+        self.id_of = lru_cache(_CACHED_IDS)(self._id_of)
 
     def anchor(self, text: str) -> str | None:
         """The id of the anchor that goes by `text`, if there is one."""
@@ -58,11 +63,16 @@ class Identities:
             return self._known[id_][1]
         return self._names.get(id_.casefold(), id_)
 
+    def _id_of(self, heard: str, address: str = "") -> str:
+        """`resolve` in one value, for the path that every reading takes."""
+        kind, id_ = self._resolve(heard, address)
+        return UNLISTED if kind == "unlisted" else id_
+
     def _resolve(self, heard: str, address: str = "") -> tuple[Kind, str]:
         """What `heard` is, and its id. `address` is where a beacon id was sent from."""
         id_ = canonical_id(heard)
         if id_fault(id_):
-            return "invalid", ""
+            return "invalid", INVALID
         sender = parse_address(address or id_) or ""
         known = self._known.get(id_) or self._known.get(sender) or self._by_key(sender)
         return known or (self._strangers, id_)

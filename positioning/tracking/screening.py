@@ -7,12 +7,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from positioning.core.ids import canonical_id, id_fault
+from positioning.core.limits import MAX_RSSI_DBM, MIN_RSSI_DBM
 from positioning.core.readings import Readings
-from positioning.site.identity import Identities
+from positioning.site.identity import INVALID, UNLISTED, Identities
 
 # The year 2255. Up to here a float64 resolves a microsecond.
 LATEST_TIME = 9e9
 _MOST_UNKNOWN_ANCHORS = 20
+_NO_IDS = frozenset((INVALID, UNLISTED))
 
 _REASONS = {
     "impossible_rssi": "with an impossible strength",
@@ -57,19 +59,23 @@ def screen(
 
     `addresses` is empty or parallel to the device ids. In the result an id may be listed twice.
     """
-    anchors = [identities.anchor(anchor) for anchor in readings.anchor_ids]
     heard = (readings.device_ids, addresses) if addresses else (readings.device_ids,)
-    resolved = list(map(identities.resolve, *heard))
-    kinds = [kind for kind, _ in resolved]
-
-    faults = {"unknown_anchor": np.array([a is None for a in anchors], bool)[readings.anchor]}
-    for reason, kind in (("bad_id", "invalid"), ("unlisted_device", "unlisted")):
-        if kind in kinds:
-            faults[reason] = np.array([k == kind for k in kinds])[readings.device]
-    faults["impossible_rssi"] = ~readings.possible()
-    faults["impossible_time"] = ~((readings.time >= 0) & (readings.time <= latest))
-
+    renamed = replace(
+        readings,
+        anchor_ids=[identities.anchor(anchor) or INVALID for anchor in readings.anchor_ids],
+        device_ids=list(map(identities.id_of, *heard)),
+    )
     skipped = Skipped()
+    if not len(readings) or _is_plainly_usable(renamed, latest):
+        return renamed.compact(), skipped
+
+    faults = {
+        "unknown_anchor": renamed.from_anchor(INVALID),
+        "bad_id": renamed.of_device(INVALID),
+        "unlisted_device": renamed.of_device(UNLISTED),
+        "impossible_rssi": ~readings.possible(),
+        "impossible_time": ~((readings.time >= 0) & (readings.time <= latest)),
+    }
     usable = np.ones(len(readings), bool)
     for reason, rows in faults.items():
         if count := int(np.count_nonzero(rows & usable)):
@@ -78,11 +84,17 @@ def screen(
     if skipped.counts["unknown_anchor"]:
         unknown = np.unique(readings.anchor[faults["unknown_anchor"]])[:_MOST_UNKNOWN_ANCHORS]
         skipped.unknown_anchors = [printable_id(readings.anchor_ids[i]) for i in unknown]
+    return renamed[usable].compact(), skipped
 
-    renamed = replace(
-        readings, anchor_ids=[a or "" for a in anchors], device_ids=[id_ for _, id_ in resolved]
+
+def _is_plainly_usable(readings: Readings, latest: float) -> bool:
+    """A short cut for the usual batch. NaN fails each comparison."""
+    return bool(
+        all(readings.anchor_ids)
+        and _NO_IDS.isdisjoint(readings.device_ids)
+        and MIN_RSSI_DBM <= readings.rssi.min() <= readings.rssi.max() <= MAX_RSSI_DBM
+        and 0 <= readings.time.min() <= readings.time.max() <= latest
     )
-    return (renamed[usable] if skipped.counts else renamed).compact(), skipped
 
 
 def printable_id(text: str) -> str:

@@ -8,8 +8,9 @@
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,6 +30,8 @@ from positioning.tracking.table import DeviceTable
 # A device tracked this far beyond "now" shows that the clock was set back. It starts over, or else
 # all its readings would be late until the clock had caught up.
 CLOCK_SET_BACK_S = 30.0
+# So many devices' state fits in a processor's cache, where the stages run much faster.
+_BLOCK_DEVICES = 1_000
 
 
 @dataclass(frozen=True)
@@ -179,7 +182,8 @@ class Tracker:
         anchor = np.array([self._anchor_index[a] for a in readings.anchor_ids])[readings.anchor]
         levels = self._propagation.levels(readings, anchor)
         samples = summarise(device_row[readings.device], end, anchor, levels)
-        positions = Positions.concatenate([self._step(round_) for round_ in rounds(samples)])
+        blocks = (block for round_ in rounds(samples) for block in _blocks(round_))
+        positions = Positions.concatenate([self._step(block) for block in blocks])
         by_device = np.argsort(positions.device, kind="stable")
         return positions[by_device[np.argsort(positions.time[by_device], kind="stable")]]
 
@@ -245,6 +249,12 @@ class Tracker:
                 life["away_after_s"][row] = device.away_after_s or self.site.tracking.away_after_s
                 life["power_is_configured"][row] |= device.radio.states_power
         life["stated_db"][life["power_is_configured"]] = 0
+
+
+def _blocks(round_: Samples) -> Iterator[Samples]:
+    cuts = run_starts(round_.device)[::_BLOCK_DEVICES].tolist()
+    for start, stop in pairwise([*cuts, len(round_)]):
+        yield round_[start:stop]
 
 
 def _by_time(events: list[Event]) -> list[Event]:

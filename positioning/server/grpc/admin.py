@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from positioning.core.errors import InputError
 from positioning.core.records import Point
 from positioning.rpc import messages
+from positioning.server.cluster import status
 from positioning.server.grpc.guard import Context
 from positioning.server.grpc.positions import optional, period
 from positioning.server.service import Service
@@ -73,6 +74,11 @@ class Admin(AdminServiceServicer):
     ) -> pb.ForgetDeviceResponse:
         await self._service.forget_device(request.device)
         return pb.ForgetDeviceResponse()
+
+    async def GetClusterStatus(
+        self, request: pb.GetClusterStatusRequest, context: Context
+    ) -> pb.GetClusterStatusResponse:
+        return await status.answer(self._service.pipeline)
 
 
 def _position(request: pb.AddAnchorRequest | pb.MoveAnchorRequest) -> Point:

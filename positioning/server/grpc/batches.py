@@ -20,8 +20,8 @@ def decode(request: StreamReadingsRequest) -> Batch:
     _check(request)
     live = not request.time
     readings = Readings.indexed(
-        request.observers[:],
-        request.heard[:],
+        list(request.observers),
+        list(request.heard),
         -np.asarray(request.age_s, np.float64) if live else request.time,
         _index("observer_index", request.observer_index, request.observers)
         if request.observer_index
@@ -37,7 +37,7 @@ def decode(request: StreamReadingsRequest) -> Batch:
         live,
         request.run_id,
         request.sequence,
-        request.heard_addresses[:],
+        list(request.heard_addresses),
         request.mobile,
         {link.peer: link.tx_power_dbm for link in request.link_powers},
         _status(request),
