@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _MAGIC, _VERSION = b"positioning spool\n", 1
 _FRAME = struct.Struct("<II")  # the length and CRC-32 of what follows
 _HEADER = struct.Struct("<16sddI")  # the fields of a Batch
-_MAX_SEGMENT_BYTES = 2**20
+_MAX_SEGMENT_BYTES = 2**18  # one at a time is held in memory
 
 
 class Batch(NamedTuple):

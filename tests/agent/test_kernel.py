@@ -58,11 +58,8 @@ class Rig(SimpleNamespace):
         try:
             return eventually(lambda: time.sleep(0.2) or condition(), PATIENCE_S)
         except AssertionError:
-            pytest.fail(
-                self.guest.run(
-                    "tail -n 15 /run/*.log; grep '^[<>]' /run/btmon.txt | grep -v 'LE Meta' | tail -n 40; dmesg | tail"
-                )
-            )
+            commands = "grep '^[<>]' /run/btmon.txt | grep -v 'LE Meta' | tail -n 40"
+            pytest.fail(self.guest.run(f"tail -n 15 /run/*.log; {commands}; dmesg | tail"))
 
     def measures(self, *devices):
         """Waits until the server has each device at a strength that it never had before."""

@@ -22,7 +22,7 @@ from tests.support.radio.air import ACL, Node
 
 SERVER = "10.0.2.100:50051"  # exists only inside QEMU
 _CACHE = ROOT / "build" / "kernel"
-_MODULES = ["virtio_pci", "virtio_net", "9pnet_virtio", "9p", "sha512_generic", "ctr", "drbg", "ecb", "cmac", "hci_uart"]
+_MODULES = "virtio_pci virtio_net 9pnet_virtio 9p sha512_generic ctr drbg ecb cmac hci_uart"
 _INIT = """#!/busybox sh
 for module in /*.ko; do /busybox insmod $module; done
 /busybox mkdir /host
@@ -54,7 +54,7 @@ def debian_files():
     return _CACHE
 
 
-def _initramfs(folder, modules):
+def _initramfs(folder):
     files = {path.name.split(".")[0].replace("-", "_"): path for path in _CACHE.rglob("*.ko*")}
     ordered = {}
 
@@ -66,7 +66,7 @@ def _initramfs(folder, modules):
                 add(needed.replace("-", "_"))
             ordered[name] = data
 
-    for name in modules:
+    for name in _MODULES.split():
         add(name)
     (root := folder / "initramfs").mkdir()
     for number, (name, data) in enumerate(ordered.items()):
@@ -141,16 +141,17 @@ class Guest:
 
 
 @contextmanager
-def booted(folder, uart, server_address, modules=_MODULES):
+def booted(folder, uart, server_address):
     qemu, (kernel,) = program("qemu-system-x86_64"), debian_files().glob("boot/vmlinuz-*")
     console, far_end = socket.socketpair()
     forward = f"{program('busybox')} nc {server_address.replace(':', ' ')}"
     options = [
         ("-accel", "tcg"),
-        ("-m", "768"),
+        ("-cpu", "Nehalem"),
+        ("-m", "1024"),
         ("-display", "none"),
         ("-kernel", kernel),
-        ("-initrd", _initramfs(folder, modules)),
+        ("-initrd", _initramfs(folder)),
         ("-append", "console=ttyS0 loglevel=1 panic=-1 no_timer_check mitigations=off"),
         ("-chardev", f"socket,id=console,fd={far_end.fileno()}", "-serial", "chardev:console"),
         ("-chardev", f"socket,id=hci,fd={uart.far_end.fileno()}", "-serial", "chardev:hci"),
