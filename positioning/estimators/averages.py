@@ -3,6 +3,7 @@
 Every link has two scalar Kalman filters: a quick one for a device that moves, and a slow one for a
 device that does not. They form an interacting pair whose mode is shared by the device's links: the
 filter that predicts the readings better makes its mode likelier, and the result is their blend.
+Where neither predicts them, the device has been carried off, and both forget what they knew.
 
 Fading has deep nulls and low peaks, so levels are averaged as powers rather than in decibels.
 Link arrays are (K, D); see `columns`.
@@ -14,7 +15,7 @@ import numpy as np
 
 from positioning.core.arrays import Bools, Floats, Records
 from positioning.estimators.base import Epoch
-from positioning.estimators.columns import columns, total
+from positioning.estimators.columns import columns, dot, total
 
 # How fast a level drifts, in dB²/s.
 _MOVING_DRIFT = 8.0
@@ -27,6 +28,10 @@ _SPIKE_DB = 15.0
 # The share of the fading variance that the readings of one epoch have in common.
 _COMMON_FADING = 0.5
 _MODE_LASTS_S = 120.0
+_SUREST = 0.9999
+# How often a device turns up somewhere else, and by how much that changes its levels.
+_CARRIED_EVERY_S = 60.0
+_CARRIED_DB2 = 64.0
 # Readings scatter about a prediction as Student's t, with a scale learnt from this many.
 _DEGREES = 5.0
 _JITTER_READINGS = 60.0
@@ -45,6 +50,7 @@ class Averages:
     new: Bools  # (D,) the device starts afresh
     dt_s: Floats  # (D,) finite
     moving: Floats  # (D,) a probability
+    carried: Floats  # (D,) the probability that it has turned up somewhere else
     jitter_db2: Floats  # (D,) the variance of its readings about their averages
     level_db: Floats
     variance_db2: Floats  # of the average
@@ -92,16 +98,23 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
 
     jitter_db2 = np.where(new, fading_db**2, state["jitter_db2"])
     scale = precision * (fading_db**2 / jitter_db2)
-    moving, misfit = _weigh_modes(
-        1 - stopped - stayed, level_db - slow_db, level_db - quick_db, scale
-    )
-    jitter_db2 *= (_JITTER_READINGS + misfit) / (_JITTER_READINGS + total(heard))
+    # An RSSI filter hides how much the readings scatter.
+    raw_db = level_db if (away := epoch.smoothed_away_db) is None else level_db + columns(away)
+    moving, misfit = _weigh_modes(1 - stopped - stayed, raw_db - slow_db, raw_db - quick_db, scale)
+    readings = total(heard)
+    np.minimum(gap_s, _LONGEST_S, out=gap_s)
+    silence_s = dot(heard, gap_s) / np.maximum(readings, 1)
+    carried = _carried(misfit, readings, silence_s, jitter_db2)
+    moving += carried * (_SUREST - moving)
+    for var in (quick_var, slow_var):
+        var += carried * carried * _CARRIED_DB2
+    jitter_db2 *= (_JITTER_READINGS + misfit) / (_JITTER_READINGS + readings)
     jitter_db2 = np.maximum(jitter_db2, _LEAST_JITTER_DB2)
 
     _update(quick_db, quick_var, level_db, precision, _MOVING_SKEW)
     _update(slow_db, slow_var, level_db, precision, _STILL_SKEW)
     heard *= _GAP_GAIN
-    usual_gap_s[:] = _blend(usual_gap_s, np.minimum(gap_s, _LONGEST_S, out=gap_s), heard)
+    usual_gap_s[:] = _blend(usual_gap_s, gap_s, heard)
     if fresh.any():
         first_var = fading_db**2 + _MOVING_DRIFT * np.minimum(age_s, _LONGEST_S)
         first = (level_db, first_var, level_db, first_var, _FIRST_GAP_S)
@@ -116,6 +129,7 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
         new=new,
         dt_s=dt_s,
         moving=moving,
+        carried=carried,
         jitter_db2=jitter_db2,
         level_db=_blend(slow_db, quick_db, moving),
         variance_db2=variance_db2,
@@ -149,9 +163,17 @@ def _weigh_modes(
     ratio /= if_moving + _DEGREES
     log_ratio = (_DEGREES + 1) / 2 * total(np.log(ratio, out=ratio))
     odds = prior / (1 - prior) * np.exp(np.minimum(np.maximum(log_ratio, -20), 20))
-    moving = np.minimum(odds / (1 + odds), 0.9999)
+    moving = np.minimum(odds / (1 + odds), _SUREST)
     misfit = _blend(if_still, if_moving, moving)
     return moving, total(np.minimum(misfit, 9, out=misfit))
+
+
+def _carried(misfit: Floats, readings: Floats, silence_s: Floats, jitter_db2: Floats) -> Floats:
+    """Bayes' rule between errors of the usual size and those of a device in another place."""
+    wider = 1 + _CARRIED_DB2 / jitter_db2
+    log_ratio = 0.5 * (misfit * (1 - 1 / wider) - readings * np.log(wider))
+    odds = silence_s / _CARRIED_EVERY_S * np.exp(np.minimum(np.maximum(log_ratio, -20), 20))
+    return np.asarray(odds / (1 + odds))
 
 
 def _update(mean_db: Floats, var: Floats, level_db: Floats, precision: Floats, skew: float) -> None:

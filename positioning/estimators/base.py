@@ -6,7 +6,7 @@ depend on which other devices are stepped beside it, nor on empty link slots.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -43,13 +43,14 @@ class Epoch:
     exponent: Floats  # n
     range_m: Floats  # the sample mean of this epoch's ranges; with an RSSI filter, level_db's
     range_var: Floats  # the sample variance of the unfiltered ranges; 0 for a single reading
+    smoothed_away_db: Floats | None = None  # what an RSSI filter took off level_db, if there is one
 
     @property
     def heard(self) -> Bools:
         return self.count > 0
 
     def __getitem__(self, devices: Selection) -> Self:
-        return type(self)(*(getattr(self, field.name)[devices] for field in fields(self)))
+        return replace(self, **{k: v[devices] for k, v in vars(self).items() if v is not None})
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from positioning.estimators.evidence import (
     Evidence,
     Links,
     away,
+    learn_misfit,
     learn_power,
     needed_power,
     outside,
@@ -46,9 +47,9 @@ _STEP_REACHES = 0.5
 # linearises part of the way toward the centroid, with gradients that are blunted near an anchor.
 _TOWARD_CENTROID = 0.4
 _SOFT_REACHES = 0.3
-# The jitter, and the jitter plus the misfit, below which readings are cleaner than a building's.
-_ROUGH_DB2 = 6.0
-_TYPICAL_MISFIT_DB2 = 20.0
+# With less noise than these, the above is eased off, and levels are believed more.
+_ROUGH_DB2 = 12.0
+_TYPICAL_NOISE_DB2 = 20.0
 _STATED_HEIGHT_SD_M = 0.4
 _CAUTION = Caution(moving=8.6, still=0.39, correlation=0.22, power_db2=1.0, rounding=0.27)
 
@@ -112,6 +113,7 @@ class Ekf:
         if len(lost := np.flatnonzero(evidence.lost)):
             x[:, lost] = self._converge(prior[lost], evidence[lost])
         x, p, look = self._update(x, prior, evidence)
+        learn_misfit(state["links"], evidence, look.misfit_db2)
         velocity = self._motion.correct(state["motion"], x, p)
         return Fixes(x.T, self._covariance(look, evidence), evidence.used, velocity)
 
@@ -140,7 +142,7 @@ class Ekf:
         """One Gauss-Newton pass from `x`."""
         look = self._look(x, prior.power_db, evidence)
         # Levels that are steadier and fit better than in a typical building are believed more.
-        quality = np.maximum(_TYPICAL_MISFIT_DB2 / (evidence.jitter_db2 + look.misfit_db2), 1)
+        quality = np.maximum(_TYPICAL_NOISE_DB2 / evidence.noise_db2, 1)
         share = 1 - evidence.kept
         sharpness = (share * evidence.sharpness * quality).astype(np.float64)
         usual = share * prior.usual_information
@@ -210,5 +212,5 @@ def _clip(x: Floats, low: Floats, high: Floats) -> Floats:
 
 
 def _roughness(evidence: Evidence) -> Floats:
-    """1 in a typical building, and near 0 where readings hardly fade."""
-    return np.square(np.minimum(evidence.jitter_db2 / _ROUGH_DB2, 1))
+    """1 in a typical building, and near 0 where levels are clean."""
+    return np.square(np.minimum(evidence.noise_db2 / _ROUGH_DB2, 1))

@@ -36,7 +36,10 @@ _FROM_STRONGEST_M = 4.3
 _FROM_STRONGEST_REACHES = 0.55
 _POWER_BIAS_DB = -3.7
 _POWER_SD_DB = 30.0  # with one link; it falls as links^1.5
-_STEADY_DB2 = 8.0
+_STEADY_DB2 = 12.0
+# A change in the power of about this much is real, as when a tag goes into a pocket.
+_POWER_CHANGE_DB = 3.0
+_MISFIT_MEMORY_S = 3.0
 
 # How much sharper than the noise warrants a likelihood is taken, for the position alone.
 _MOVING_SHARPNESS = 1.3
@@ -46,6 +49,7 @@ _OUTLIER_DEGREES = 6.0
 # How far off a position may be before a link near it counts as an outlier.
 _GATE_REACHES = 0.2
 _PER_SLAB_DB = 3.0  # the standard deviation of the loss in a floor
+_LEARNT = ("power_db", "powers", "misfit_db2")
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Evidence:
     new: Bools  # it starts afresh
     dt_s: Floats
     moving: Floats  # a probability
-    jitter_db2: Floats
+    noise_db2: Floats  # how much its readings scatter, and how badly they have fitted of late
     kept: Floats  # the exponent of the past belief
     sharpness: Floats
 
@@ -98,7 +102,7 @@ class Links:
         self._settings = settings
         self._anchors = np.array([*(space.anchors - space.origin).T, space.reach_m], np.float32)
         averages = averages_dtype(link_slots(len(space.anchors)))
-        self.dtype = np.dtype([("averages", averages), ("power_db", "<f4"), ("powers", "<f4")])
+        self.dtype = np.dtype([("averages", averages), *((name, "<f4") for name in _LEARNT)])
 
     def step(self, state: Records, epoch: Epoch) -> Evidence:
         averages = average(state["averages"], epoch, self._settings.fading_db)
@@ -119,14 +123,16 @@ class Links:
         _, square_m2 = away(anchors, (dot(strong, x) / strongs, dot(strong, y) / strongs, height))
         square_m2 += np.maximum(_FROM_STRONGEST_REACHES * reach_m, _FROM_STRONGEST_M) ** 2
         implied_db = dot(weight, needed_power(level_db, slope_db, square_m2)) / weights
-        # Where readings hardly fade there are few reflections, and the model can be trusted.
-        steady_db2 = (_STEADY_DB2 / averages.jitter_db2) ** 2
+        state["misfit_db2"][averages.new] = self._settings.shadowing_db**2
+        noise_db2 = averages.jitter_db2 + state["misfit_db2"]
+        # Where levels are steady and fit the model, they can be trusted to show the power too.
+        steady_db2 = (_STEADY_DB2 / noise_db2) ** 2
         return Evidence(
             new=averages.new,
             dt_s=averages.dt_s,
             moving=moving,
-            jitter_db2=averages.jitter_db2,
-            kept=np.exp(averages.dt_s / -_MEMORY_S) * ~averages.new,
+            noise_db2=noise_db2,
+            kept=np.exp(averages.dt_s / -_MEMORY_S) * (1 - averages.carried) * ~averages.new,
             sharpness=_STILL_SHARPNESS + moving * (_MOVING_SHARPNESS - _STILL_SHARPNESS),
             anchor=anchor,
             anchor_x=x,
@@ -185,11 +191,21 @@ def needed_power(level_db: Floats, slope_db: Floats, square_m2: Floats) -> Float
 
 def learn_power(state: Records, evidence: Evidence, implied_db: Floats) -> Floats:
     """Takes a power into the running mean in `state`, and returns that."""
-    kept = np.exp(evidence.dt_s / -_POWER_MEMORY_S) * ~evidence.new
-    state["powers"] = powers = kept * state["powers"] + evidence.links
     power_db = state["power_db"] * ~evidence.new
-    state["power_db"] = power_db = power_db + (implied_db - power_db) * (evidence.links / powers)
+    change_db = implied_db - power_db
+    haste = 1 + np.square(np.square(change_db / _POWER_CHANGE_DB))
+    kept = np.exp(np.maximum(haste * evidence.dt_s / -_POWER_MEMORY_S, -30)) * ~evidence.new
+    state["powers"] = powers = kept * state["powers"] + evidence.links
+    state["power_db"] = power_db = power_db + change_db * (evidence.links / powers)
     return np.asarray(power_db)
+
+
+def learn_misfit(state: Records, evidence: Evidence, misfit_db2: Floats) -> None:
+    """Takes the variance of the residuals, from one link to the next, into its running mean."""
+    gain = (1 - np.exp(evidence.dt_s / -_MISFIT_MEMORY_S)) * ~evidence.new
+    # A position and a power can be made to fit any three links.
+    spare = np.maximum(evidence.links - 3, 1) / evidence.links
+    state["misfit_db2"] += gain * (misfit_db2 / spare - state["misfit_db2"])
 
 
 def outside(residual_db: Floats, half_width_db: Floats) -> Floats:

@@ -16,6 +16,7 @@ from positioning.core.arrays import Floats, Records
 from positioning.estimators.base import Epoch, Fixes, in_batches
 from positioning.estimators.evidence import Evidence, Links
 from positioning.estimators.likelihood import Cells, Likelihood
+from positioning.estimators.radio_map import SiteMap
 from positioning.estimators.space import Space
 from positioning.estimators.uncertainty import Caution
 from positioning.estimators.walkable import Walkable
@@ -40,11 +41,11 @@ _CAUTION = Caution(moving=3.7, still=0.5, correlation=0.03, power_db2=0.5, round
 
 
 class Grid:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, site_map: SiteMap | None) -> None:
         self._settings = site.tracking.grid
         self._space = Space(site)
         self._links = Links(site, self._space, self._settings)
-        self._cells = Cells(site, self._space)
+        self._cells = Cells(site, self._space, site_map)
         self._walkable = Walkable(site)
         geometry, floors = self._space.geometry, len(self._space.low)
         is_open = site.bounds is None and len(geometry.anchors) < _OUTLINING_ANCHORS

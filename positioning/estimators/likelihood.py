@@ -14,11 +14,12 @@ import numpy as np
 
 from positioning.core.arrays import Floats, Ints, Records
 from positioning.estimators.base import Epoch
-from positioning.estimators.columns import total
+from positioning.estimators.columns import dot, total
 from positioning.estimators.evidence import (
     NEAR_M,
     Evidence,
     away,
+    learn_misfit,
     learn_power,
     needed_power,
     outside,
@@ -66,9 +67,9 @@ class _Survey:
 
 
 class Cells:
-    def __init__(self, site: Site, space: Space) -> None:
+    def __init__(self, site: Site, space: Space, site_map: SiteMap | None) -> None:
         self._space = space
-        self._map = SiteMap.of(site)
+        self._map = site_map
         self._explained_db2 = max(site.tracking.grid.shadowing_db**2 - _MAPPED_SHADOWING_DB**2, 0)
 
     def likelihood(
@@ -106,6 +107,8 @@ class Cells:
         power_db = learn_power(state, evidence, implied_db)
         residual_db = outside(needed_db - power_db, evidence.half_width_db)
         weight = np.where(evidence.lost, weight, trusted(weight, residual_db, square_m2, evidence))
+        apart_db = residual_db - dot(weight, residual_db) / total(weight)
+        learn_misfit(state, evidence, dot(weight, apart_db**2) / total(weight))
         cost, excess = _sums(axes, level_m2, evidence, power_db, weight, survey)
         excess *= excess
         if doubt is not None:
