@@ -42,4 +42,5 @@ class LinkFilter:
         estimate = coast(self._filter, kalman, epoch.age_s)
         level_db = np.where(running, estimate, epoch.level_db)
         range_m = np.where(exact, distance_m(level_db, epoch.exponent), epoch.range_m)
-        return replace(epoch, level_db=level_db, range_m=range_m)
+        away_db = epoch.level_db - level_db
+        return replace(epoch, level_db=level_db, range_m=range_m, smoothed_away_db=away_db)

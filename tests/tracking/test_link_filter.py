@@ -6,11 +6,16 @@ from numpy.testing import assert_allclose
 from pydantic import ValidationError
 
 from positioning.core.readings import Readings
+from positioning.recordings.evaluate import score
+from positioning.recordings.locate import locate
+from positioning.recordings.read import read_readings, read_truth
 from positioning.signal.rssi_filters import RSSI_FILTERS
+from positioning.site.file import load_site
 from positioning.site.filters import RssiFilterSettings
 from positioning.site.model import Site
 from positioning.tracking.link_filter import LinkFilter
 from positioning.tracking.tracker import Tracker
+from tests.support.environment import real_data
 from tests.support.rssi_oracle import filterpy_smooth
 
 ANCHORS = [{"id": id_, "position": [5 * i, i % 2, 2]} for i, id_ in enumerate("abc")]
@@ -109,6 +114,15 @@ def test_a_filter_that_is_set_on_a_running_site_starts_from_the_next_reading(ear
     after.restore(before.take_changes().saved)
     tracked(after, readings_of([(1, "a", "tag", -80)]))
     assert levels == [-21]
+
+
+@pytest.mark.parametrize("estimator", ["ekf", "grid"])
+def test_an_estimator_does_not_take_smoothed_levels_for_clean_ones(estimator):
+    site = load_site(real_data("office/anchors.yaml")).site
+    site = site.with_tracking(estimator=estimator, rssi_filter="igm")
+    positions = locate(read_readings(real_data("office/walks/readings.csv")), site)
+    # The filter's lag costs about half a metre. Over-trusting its output costs seven.
+    assert score(positions, read_truth(real_data("office/walks/truth.csv"))).mean < 3
 
 
 def test_without_a_filter_the_stage_keeps_no_state_and_passes_the_epoch_on():
