@@ -144,9 +144,8 @@ def _cost() -> None:
         steps = [_stepper(site, readings) for site in sites]
         times_s = np.array([[step(epoch) for step in steps] for epoch in range(epochs)])
         base, *others = np.median(times_s[2:], axis=0)
-        print(
-            f"| {devices:,} | {base * 1e3:.2f} ms | {' | '.join(f'{t / base:.2f} ×' for t in others)} |"
-        )
+        ratios = " | ".join(f"{time_s / base:.2f} ×" for time_s in others)
+        print(f"| {devices:,} | {base * 1e3:.2f} ms | {ratios} |")
 
 
 def _stepper(site: Site, readings: Readings) -> Callable[[int], float]:

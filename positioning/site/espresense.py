@@ -22,6 +22,11 @@ from positioning.site.keys import without_keys, written_as_key
 _EDDYSTONE = re.compile(r"eddy:([0-9a-f]{8}([0-9a-f]{2}))\2?([0-9a-f]{10}-[0-9a-f]{12})", re.I)
 _HOST = re.compile(r"[\w.-]{1,253}")
 _CARRIED = {"floors", "nodes", "devices", "timeout", "away_timeout"}
+_SHAPES: dict[str | int, str] = {
+    "point": "[x, y, z]",
+    "points": "a list of [x, y]",
+    "bounds": "two corners [x, y, z]",
+}
 _INSTEAD = {
     "exclude_devices": "list the devices to track under `devices` instead",
     "gps": "positions are in metres, with no latitude or longitude",
@@ -83,13 +88,19 @@ def _items(
         try:
             yield model.model_validate(item)
         except ValidationError as error:
-            fault = error.errors(include_input=False)[0]
             name = item.get("name") or item.get("id") if isinstance(item, dict) else None
             label = repr(name[:40]) if isinstance(name, str) and not written_as_key(name) else i + 1
-            field = f"{fault['loc'][0]}: " if fault["loc"] else ""
-            cause = "not a mapping" if fault["type"] == "model_type" else fault["msg"]
-            cause = cause.removeprefix("Value error, ")
-            notes.append(f"{within}{section[:-1]} {label}: left out ({field}{cause})")
+            notes.append(f"{within}{section[:-1]} {label}: left out ({_cause(error)})")
+
+
+def _cause(error: ValidationError) -> str:
+    fault = error.errors(include_input=False)[0]
+    if not fault["loc"]:
+        return "not a mapping"
+    field, *inside = fault["loc"]
+    if inside and field in _SHAPES:
+        return f"{field}: must be {_SHAPES[field]}"
+    return f"{field}: {fault['msg'].removeprefix('Value error, ')}"
 
 
 def _floors(config: dict[str, Any], notes: list[str]) -> Iterator[companion.Storey]:

@@ -72,7 +72,7 @@ def test_floors_rooms_nodes_devices_and_timeouts_are_carried_over():
         "room colours",
         "node 'car': left out",
         "node 'spare': has no point",
-        "node 'Flat': left out (point",
+        "node 'Flat': left out (point: must be [x, y, z])",
         "node '01': left out, as an earlier",
         "no 16-byte key",
         "'tile:*'",
