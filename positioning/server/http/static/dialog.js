@@ -40,7 +40,7 @@ export function ask({ title, text, code, fields = [], submit = "Save", insist = 
   };
   document.body.append(dialog);
   dialog.showModal();
-  inputs[0]?.[1].select?.();
+  document.activeElement.select?.();
   return new Promise((resolve) => {
     dialog.onclose = () => {
       if (insist && !dialog.returnValue) return dialog.showModal();

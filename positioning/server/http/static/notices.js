@@ -58,6 +58,7 @@ function showNextStep() {
   if (!step) return;
   const { title, text, code, steps, button } = step;
   $("next-step").classList.toggle("welcome", Boolean(steps));
+  $(steps ? "top" : "listing").prepend($("next-step")); // only an empty map may be covered
   const parts = [
     element("h2", {}, title),
     element("p", {}, text),

@@ -89,7 +89,7 @@ async function uploadPlan(file) {
 }
 
 async function scalePlan() {
-  const ends = await pickPoints("Set the scale: click both ends of something whose length you know, such as a wall.", 2);
+  const ends = await pickPoints("Set the scale: click both ends of a wall whose length you know.", 2);
   if (!ends) return;
   const floor = currentFloor();
   const placed = [...marks(), ...onFloor("zones")];
@@ -133,7 +133,7 @@ function editBounds() {
 
 export const planTab = {
   label: "Plan",
-  hint: () => (currentFloor()?.plan ? "Once the scale is right, go on to Anchors." : "Upload a plan as PNG, JPEG or WebP, and set its scale. With no plan, go on to Anchors and use the grid."),
+  hint: () => (currentFloor()?.plan ? "Check that the scale is right, then go on to Anchors." : "Upload a plan as PNG, JPEG or WebP, and set its scale. With no plan, go on to Anchors and use the grid."),
   actions() {
     const floor = currentFloor();
     return [

@@ -14,7 +14,7 @@ import { adding, changing, confirmRemoval, floorField, nameField, save } from ".
 let anchorHeight = 2;
 
 function placeFields([x, y], height) {
-  return [numberField("x", "x (m)", x), numberField("y", "y (m)", y), numberField("height", "Above floor (m)", height)];
+  return [numberField("x", "x (m)", x), numberField("y", "y (m)", y), numberField("height", "Above floor (m)", height, { autofocus: true })];
 }
 
 const positionFrom = ({ x, y, height, floor = state.floor }) => [x, y, toCentimetre(elevationOf(floor) + height)];
@@ -25,7 +25,7 @@ async function placeAnchor(id) {
   if (!point) return;
   ask({
     title: id ? `Place ${id}` : "Add an anchor",
-    fields: [!id && { name: "id", label: "Id, as its agent reports it", maxLength: 128 }, ...placeFields(point, anchorHeight)],
+    fields: [!id && { name: "id", label: "Id, as its agent reports it", maxLength: 128, autofocus: true }, ...placeFields(point, anchorHeight)],
     run(values) {
       anchorHeight = values.height;
       const fields = { position: positionFrom(values) };
@@ -37,12 +37,11 @@ async function placeAnchor(id) {
 
 /** Goes on until the user cancels, since a survey takes many. */
 async function markSpots() {
-  for (let points; (points = await pickPoints("Click each spot at which you will stand. Cancel when you have them all.", 1)); ) {
-    let number = state.site.survey_spots.length + 1;
+  const prompt = "Click each spot at which you will stand.";
+  for (let number = 1, points; (points = await pickPoints(prompt, 1, "Stop")); number++) {
     while (find("spot", `spot-${number}`)) number++;
     const position = positionFrom({ x: points[0][0], y: points[0][1], height: state.site.device_height });
-    await save(adding("survey_spots", `spot-${number}`, { position })).catch(complain);
-    if (!state.editing) return;
+    save(adding("survey_spots", `spot-${number}`, { position })).catch(complain);
   }
 }
 

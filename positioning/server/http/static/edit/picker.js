@@ -4,7 +4,7 @@ import { $, setText } from "../dom.js";
 import { metres, roundStep, toCentimetre } from "../format.js";
 import { distance } from "../geometry.js";
 import { circle, paint, surface, trace } from "../map/surface.js";
-import { bringIntoView, map, pixelsPerMetre, toPoint } from "../map/view.js";
+import { bringIntoView, map, pixelsPerMetre, toLatLng, toPoint } from "../map/view.js";
 import { onFloor } from "../site.js";
 import { update } from "../state.js";
 import { theme } from "../theme.js";
@@ -14,14 +14,17 @@ const KEY_STEP_PX = 5;
 const DIRECTIONS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 
 let job = null;
+let lastCursor = null; // the next point is likely near the last
 let redraw;
 
 /** Resolves to `count` points, or with no count to a polygon's corners; or to null if cancelled. */
-export function pickPoints(prompt, count = null) {
+export function pickPoints(prompt, count = null, wayOut = "Cancel") {
   cancelPicking();
   const cameFrom = document.activeElement;
-  const cursor = toPoint(map.getCenter()).map((value) => toCentimetre(Math.round(value / keyStep()) * keyStep()));
+  const middle = toPoint(map.getCenter()).map((value) => toCentimetre(Math.round(value / keyStep()) * keyStep()));
+  const cursor = lastCursor && map.getBounds().contains(toLatLng(lastCursor)) ? lastCursor : middle;
   setText($("picker-prompt"), prompt);
+  setText($("picker-cancel"), wayOut);
   return new Promise((resolve) => {
     job = { count, points: [], cursor, cameFrom, resolve };
     setPicking(true);
@@ -59,6 +62,7 @@ function setPicking(picking) {
 
 function finish(points) {
   const { resolve, cameFrom } = job;
+  lastCursor = job.cursor;
   job = null;
   setPicking(false);
   cameFrom.focus();

@@ -27,7 +27,7 @@ function parseCorners(text) {
 }
 
 async function drawZone() {
-  const polygon = await pickPoints("Click each corner of the zone, then the first one again.");
+  const polygon = await pickPoints("Click each corner, then the first one again.");
   if (!polygon) return;
   const { floor } = state;
   ask({

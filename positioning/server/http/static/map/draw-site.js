@@ -83,7 +83,7 @@ function drawHeat(context, view, { image, corners }) {
   context.drawImage(image, ...view.rectangle(corners));
 }
 
-/** Shape tells health as well as colour does: solid online, hollow deaf, crossed out offline. */
+/** Shape tells health as well as colour does: solid online, hollow deaf, barred offline. */
 function drawAnchor(context, view, anchor, labels) {
   const [x, y] = view.pixel(shapeOf(anchor));
   if (!view.holds(x, y, 60)) return;
@@ -98,9 +98,8 @@ function drawAnchor(context, view, anchor, labels) {
     diamond(size / 2);
     paint(context, { fill: theme.surface });
   } else if (health === "offline") {
-    const r = size / 4;
-    trace(context, [[x - r, y - r], [x + r, y + r], [x, y], [x - r, y + r], [x + r, y - r]], false);
-    paint(context, { stroke: theme.surface, width: 1.5 });
+    trace(context, [[x - size / 3, y], [x + size / 3, y]], false);
+    paint(context, { stroke: theme.surface, width: 2 });
   }
   nameMark(labels, view, anchor, [x, y]);
 }

@@ -37,10 +37,12 @@ export function fit() {
   const { bounds } = state.site;
   const points = [...outline(state.floor), ...(bounds ? [bounds.min, bounds.max] : [])];
   const box = boxOf(points.length > 2 || currentFloor()?.plan ? points : [...points, ...EMPTY_FLOOR]);
-  const side = Math.min(56, map.getSize().x / 18);
+  // Clear of the controls, where there is room for that.
+  const { x: width, y: height } = map.getSize();
+  const side = Math.min(width, height) > 450 ? 70 : 20;
   map.fitBounds(box.map(toLatLng), {
-    paddingTopLeft: [side, side + 36],
-    paddingBottomRight: [side, side + 8],
+    paddingTopLeft: [side, Math.max(side + 16, 56)],
+    paddingBottomRight: [side, Math.max(side - 20, 28)],
     maxZoom: 7.5,
     animate: false,
   });
