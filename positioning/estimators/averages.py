@@ -30,7 +30,7 @@ _COMMON_FADING = 0.5
 _MODE_LASTS_S = 120.0
 _SUREST = 0.9999
 # How often a device turns up somewhere else, and by how much that changes its levels.
-_CARRIED_EVERY_S = 60.0
+_CARRIED_EVERY_S = 120.0
 _CARRIED_DB2 = 64.0
 # Readings scatter about a prediction as Student's t, with a scale learnt from this many.
 _DEGREES = 5.0

@@ -37,6 +37,7 @@ _FROM_STRONGEST_REACHES = 0.55
 _POWER_BIAS_DB = -3.7
 _POWER_SD_DB = 30.0  # with one link; it falls as links^1.5
 _STEADY_DB2 = 12.0
+_STILL_POWER_DB2 = 2.0
 # A change in the power of about this much is real, as when a tag goes into a pocket.
 _POWER_CHANGE_DB = 3.0
 _MISFIT_MEMORY_S = 3.0
@@ -126,7 +127,7 @@ class Links:
         state["misfit_db2"][averages.new] = self._settings.shadowing_db**2
         noise_db2 = averages.jitter_db2 + state["misfit_db2"]
         # Where levels are steady and fit the model, they can be trusted to show the power too.
-        steady_db2 = (_STEADY_DB2 / noise_db2) ** 2
+        steady_db2 = (_STEADY_DB2 / noise_db2) ** 2 + _STILL_POWER_DB2 * (1 - moving) ** 2
         return Evidence(
             new=averages.new,
             dt_s=averages.dt_s,

@@ -1,0 +1,106 @@
+"""The recordings that accuracy is measured on: real ones, or simulated ones in their absence."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from positioning.calibration.surveyed import fit_survey
+from positioning.core.positions import Positions
+from positioning.core.readings import Readings
+from positioning.recordings import smoothing
+from positioning.recordings.evaluate import Errors, compare
+from positioning.recordings.locate import locate
+from positioning.recordings.read import read_readings, read_truth
+from positioning.recordings.simulate import Simulation
+from positioning.recordings.truth import Truth
+from positioning.site.file import load_site
+from positioning.site.identity import Identities
+from positioning.site.model import Site
+from positioning.tracking.screening import Skipped, screen
+
+SCORED = ("office/walks", "office/still", "flat/walks", "lab/strong", "lab/weak")
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    name: str
+    site: Site
+    readings: Readings
+    truth: Truth
+    survey: "Recording | None" = None
+
+    def errors(self, estimator: str, smooth: bool = False, **tracking: object) -> Errors:
+        site = self.site.with_tracking(estimator=estimator, **tracking)
+        if not smooth:
+            return compare(locate(self.readings, site), self.truth)
+        parts = smoothing.smooth([self.readings], site, Skipped())
+        return compare(Positions.concatenate(list(parts)), self.truth)
+
+    def calibrated(self) -> "Recording | None":
+        return self.survey and replace(self, site=_fitted(self.survey))
+
+    def with_anchors(self, *ids: str) -> "Recording":
+        site = self.site.replace(anchors=[self.site.anchors_by_id[id_] for id_ in ids])
+        readings, _ = screen(self.readings, Identities(site))
+        return Recording(f"{self.name}, {len(ids)} anchors", site, readings, self.truth)
+
+    def reported_every(self, period_s: float) -> "Recording":
+        """As nodes give it that each send a mean once in a period, at moments of their own."""
+        readings = self.readings
+        phase_s = readings.anchor * 0.618 % 1 * period_s
+        due = np.ceil((readings.time - phase_s) / period_s) * period_s + phase_s
+        keys = np.column_stack([due, readings.device, readings.anchor])
+        _, first, report = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        rssi = np.bincount(report.ravel(), readings.rssi) / np.bincount(report.ravel())
+        reports = replace(readings[first], time=due[first], rssi=rssi.astype(np.float32))
+        return Recording(f"{self.name}, every {period_s:g} s", self.site, reports, self.truth)
+
+
+@cache
+def _fitted(survey: Recording) -> Site:
+    return fit_survey(survey.site, survey.readings, survey.truth).applied(survey.site, "map")
+
+
+@cache
+def real(folder: Path, name: str) -> Recording:
+    place, kind = name.split("/")
+    site = load_site(folder / place / "anchors.yaml").site
+    readings, _ = screen(read_readings(folder / name / "readings.csv"), Identities(site))
+    has_survey = kind != "survey" and (folder / place / "survey").is_dir()
+    survey = real(folder, f"{place}/survey") if has_survey else None
+    return Recording(name, site, readings, read_truth(folder / name / "truth.csv"), survey)
+
+
+def simulated() -> list[Recording]:
+    corners = [(0.3, 0.3), (9.7, 0.3), (9.7, 7.7), (0.3, 7.7)]
+    office = [(x, y) for x in (2, 8, 14, 20) for y in (2, 9, 16)]
+    warehouse = [(x, y) for x in range(9, 90, 18) for y in (8, 23, 38, 53)]
+    return [
+        _simulate("home, 3 anchors", (10, 8), [*corners[:2], (5, 7.7)], 2.0),
+        _simulate("home, 4 anchors", (10, 8), corners, 2.0),
+        _simulate("22 × 18 m, 12 anchors", (22, 18), office, 2.3),
+        _simulate("90 × 60 m, 20 anchors", (90, 60), warehouse, 4.0),
+    ]
+
+
+def _simulate(
+    name: str, size_m: tuple[float, float], places: list[tuple[float, float]], height_m: float
+) -> Recording:
+    site = Site.model_validate(
+        {
+            "bounds": {"min": [0, 0, 0], "max": [*size_m, height_m + 0.5]},
+            "anchors": [
+                {"id": f"a{i}", "position": [*xy, height_m]} for i, xy in enumerate(places)
+            ],
+        }
+    )
+    # One building, so one simulation: half of the tags make the survey, and the others are scored.
+    simulation = Simulation(site, 24)
+    readings, truth = simulation.run(120)
+    surveying = set(simulation.devices[:12])
+    in_survey = np.array([id_ in surveying for id_ in readings.devices()])
+    known = np.array([id_ in surveying for id_ in truth.device])
+    survey = Recording(name, site, readings[in_survey].compact(), truth[known])
+    return Recording(name, site, readings[~in_survey].compact(), truth[~known], survey)
