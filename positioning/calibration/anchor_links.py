@@ -15,6 +15,17 @@ from positioning.site.model import Site
 
 # Fewer readings than this are the lucky peaks of a link that is out of range.
 _MIN_READINGS = 3
+SHADOW_DB = 4.5  # how far walls usually put a link's level off
+_SHADOW_LOG_SD = 0.6
+
+
+def shadowing_db(squares_db2: float, spare: float) -> float:
+    """The likeliest shadowing, from residuals with `spare` degrees of freedom; usual with none."""
+    if spare <= 0:
+        return SHADOW_DB
+    db = np.geomspace(0.5, 20, 100)
+    prior = (np.log(db / SHADOW_DB) / _SHADOW_LOG_SD) ** 2
+    return float(db[np.argmin(2 * spare * np.log(db) + squares_db2 / db**2 + prior)])
 
 
 @dataclass(frozen=True)

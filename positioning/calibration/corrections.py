@@ -1,7 +1,8 @@
 """Level 1: which of a site's offsets, and whether its exponent, unlabelled readings overrule.
 
-A value changes only if the fit is surely and usefully different, and if the changed site predicts
-held-out readings better. So a site that is right stays as it is, and a second run changes nothing.
+A value changes only if the fit is surely and usefully different. Short of a gross offset, the
+changed site must also predict held-out readings better. So a site that is right stays as it is, and
+a second run changes nothing.
 """
 
 from collections.abc import Callable
@@ -34,11 +35,10 @@ Progress = Callable[[float], None]
 MIN_PLACES = 4.0
 _MIN_PAIRS = 3
 _FOLDS = 4
-# A change must be this many standard errors, and at least this large.
-_SURE = 2.5
-_MIN_CHANGE_DB = 2.0
+# Smaller changes do not matter to a position.
+_MIN_CHANGE_DB = 2.5
 _MIN_CHANGE_EXPONENT = 0.2
-_SUSPECT = 0.75  # of such a change, since the prior holds the first fit back
+_MODERATE_TO_GROSS_DB = (GROSS_OFFSET_DB, GROSS_OFFSET_DB + 3)
 _MAX_OFFSET_DB = 45.0  # no working receiver is this far off
 _MOST_FAULTS = 5
 
@@ -97,7 +97,13 @@ def find_corrections(
     (before_db, before), (after_db, after) = site_terms(site), _adopted(evidence, fit, caution)
     held_out_db = _held_out_db(evidence, caution, progress)
     changed = np.flatnonzero(after_db != before_db).tolist()
-    if (changed or after != before) and held_out_db and held_out_db[1] >= held_out_db[0]:
+    gross = np.abs(after_db - before_db).max() >= GROSS_OFFSET_DB
+    if (
+        (changed or after != before)
+        and not gross
+        and held_out_db
+        and held_out_db[1] >= held_out_db[0]
+    ):
         notes.append("the fit predicts held-out readings no better, so it is not used")
         changed, after = [], before
     if held_out_db and not changed and after == before:
@@ -127,7 +133,7 @@ def _require_enough(evidence: Evidence) -> None:
             "carry a tag around the site for a few minutes"
         )
     raise InputError(
-        f"the readings show devices in only about {snapshots.places:.0f} of the {MIN_PLACES:.0f} "
+        f"the readings show devices in only about {int(snapshots.places)} of the {MIN_PLACES:.0f} "
         "distinct places that it takes to tell an offset from a distance; carry a tag around the "
         "site for a few minutes"
     )
@@ -148,24 +154,40 @@ def _adopted(evidence: Evidence, fit: Fit, caution: float) -> tuple[Floats, floa
     """The site's offsets and exponent, with new values where those are surely different."""
     site, judged = evidence.site, evidence.places > 0
     offsets_db, exponent = site_terms(site)
-    least = max(caution * _MIN_CHANGE_EXPONENT / DEFAULT_EXPONENT, _SURE * fit.exponent_sd)
+    # How many standard errors make a change sure. Like Student's t, more where places are few.
+    errors = min(2.3 + 6 / max(evidence.places.max(), 1), 3.3)
+    least = max(caution * _MIN_CHANGE_EXPONENT / DEFAULT_EXPONENT, errors * fit.exponent_sd)
     if not exponent_is_fixed(site) and abs(fit.terms.exponent - exponent) > least:
         exponent = fit.terms.exponent
 
     # A survey knows an anchor better than traffic can, unless the anchor has changed since.
     least_db = GROSS_OFFSET_DB if site.radio_map else caution * _MIN_CHANGE_DB
-    least_db = np.maximum(least_db, _SURE * fit.offset_sd_db)
+    sure_db = np.maximum(least_db, errors * fit.offset_sd_db)
     # Readings cannot tell a shift of every offset from a stronger device.
     change_db = fit.terms.offsets_db - offsets_db
     change_db -= np.median(change_db[judged]) if judged.any() else 0.0
-    suspect = judged & (np.abs(change_db) > _SUSPECT * least_db)
+    suspect = judged & (np.abs(change_db) > sure_db.clip(max=GROSS_OFFSET_DB))
     if not suspect.any():
         return offsets_db, exponent
     # The suspects are measured again beside the other anchors as those will stay.
     start = offsets_db + change_db * suspect, exponent
     found_db = fit_unlabelled(evidence, start, suspect).terms.offsets_db
-    sure = (np.abs(found_db - offsets_db) > least_db) & (np.abs(found_db) <= _MAX_OFFSET_DB)
-    return np.where(sure, found_db.round(1), offsets_db), exponent
+    sure = (np.abs(found_db - offsets_db) > sure_db) & (np.abs(found_db) <= _MAX_OFFSET_DB)
+    new_db = found_db if site.radio_map else _receivers_part_db(found_db, start[0], offsets_db)
+    sure &= np.abs(new_db - offsets_db) >= least_db
+    return np.where(sure, new_db.round(1), offsets_db), exponent
+
+
+def _receivers_part_db(found_db: Floats, cautious_db: Floats, current_db: Floats) -> Floats:
+    """All of a gross offset, and half of the cautious estimate of a moderate one.
+
+    The rest of a moderate one is usually what stands in the anchor's long paths. Taking that off
+    its near readings as well made positions worse on real recordings (docs/calibration.md).
+    """
+    common_db = np.median(current_db)
+    gross = np.interp(np.abs(found_db - common_db), _MODERATE_TO_GROSS_DB, (0.0, 1.0))
+    part_db = gross * found_db + (1 - gross) * (common_db + cautious_db) / 2
+    return np.asarray(part_db.clip(*np.sort([found_db, current_db], axis=0)))
 
 
 def _held_out_db(

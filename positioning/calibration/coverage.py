@@ -14,6 +14,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 from scipy.special import ndtr
+from shapely.geometry.base import BaseGeometry
 
 from positioning.core.arrays import Bools, Floats
 from positioning.core.errors import InputError
@@ -83,7 +84,7 @@ class _Floor:
         mounted = geometry.elevations[floor] + (np.median(above_m) if len(above_m) else 2.0)
         self._anchor_z = float(np.clip(mounted, geometry.low[2], geometry.high[2]))
 
-        self._area = shapely.box(*geometry.area_low[:2], *geometry.area_high[:2])
+        self._area: BaseGeometry = shapely.box(*geometry.area_low[:2], *geometry.area_high[:2])
         if self._floor and self._floor.walkable:
             walkable = shapely.union_all([shapely.Polygon(p) for p in self._floor.walkable])
             within = walkable & self._area if site.bounds else walkable
@@ -110,7 +111,7 @@ class _Floor:
             information += self._added(cells, best)
             position = float(best[0]), float(best[1]), round(self._anchor_z, 1)
             suggestions.append(Suggestion(position, field().mean))
-        floor = self._floor and self._floor.id
+        floor = self._floor.id if self._floor else None
         return FloorCoverage(floor, int(self._here.sum()), error_m, suggestions, field())
 
     def _grid(self, cells: int) -> tuple[Floats, Floats, Bools, Floats]:
@@ -128,15 +129,15 @@ class _Floor:
     def _information(self, cells: Floats) -> Floats:
         """From the anchors that the tracker would remember: the nearest."""
         anchors = self._geometry.anchors
+        information = np.zeros((6, len(cells)))
         if not len(anchors):
-            return np.zeros((6, len(cells)))
+            return information
         points = np.column_stack([cells, np.full(len(cells), self._z)])
         ranks = np.arange(min(MAX_LINKS, len(anchors))) + 1
         exponents = self._propagation.anchor_exponent
-        return sum(
-            self._link(cells, anchors[k].T, exponents[k], self._slabs_db[k])
-            for k in KDTree(anchors).query(points, ranks)[1].T
-        )
+        for k in np.transpose(KDTree(anchors).query(points, ranks)[1]):
+            information += self._link(cells, anchors[k].T, exponents[k], self._slabs_db[k])
+        return information
 
     def _added(self, cells: Floats, xy: Floats) -> Floats:
         return self._link(cells, np.append(xy, self._anchor_z), self._propagation.exponent, 0.0)

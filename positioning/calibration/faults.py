@@ -5,25 +5,27 @@ links to other anchors, fit another place far better than its own, it seems move
 place, it seems faulty.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from positioning.calibration.traffic import even_points, log_distance
-from positioning.calibration.unlabelled import Evidence, Fit
+from positioning.calibration.unlabelled import Evidence, Fit, fit_unlabelled
 from positioning.core.arrays import Floats
 from positioning.site.geometry import MARGIN_M, Geometry
 
 _MIN_PLACES = 5.0
 # Walls alone can make an anchor seem this far from where it is.
 _MIN_MOVE_M = 3.0
-# Walls never average out, so no amount of traffic accuses an anchor unless its residual variance is
-# this many times both the typical anchor's and what it would be at the other place.
-_MISFIT = 1.5
-_LEAST_DB = 2.0  # the typical anchor is taken to err by at least this
-# The log likelihood ratio that it takes to accuse an anchor.
-_PROOF = 7.0
+# To accuse an anchor takes a log likelihood ratio of this much, and more for each place, since the
+# effect of walls never averages out: a little more if it stands out from the others, else a lot.
+_PROOF = 6.0
+_PROOF_PER_PLACE = (0.15, 0.5)
+_STANDS_OUT = 2.0
+# The rough figure that picks the suspects can fall short of the exact one by about this factor.
+_ROUGH = 3.0
+_SUSPECTS = 3
 # Real receivers jitter by 3 to 7 dB, with fading and the three advertising channels.
 _ERRATIC_DB = 10.0
 # Real receivers' levels spread by 4 dB and more from place to place.
@@ -34,9 +36,7 @@ _CANDIDATES = even_points(512)
 @dataclass(frozen=True)
 class Fault:
     anchor: int
-    kind: Literal["moved", "faulty"]
     problem: str
-    proof: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -53,18 +53,7 @@ class _Sightings:
 
 def worst_fault(evidence: Evidence, fit: Fit) -> Fault | None:
     """Only the worst, since one bad anchor casts suspicion on its neighbours."""
-    if fault := _erratic(evidence) or _stuck(evidence):
-        return fault
-    geometry = Geometry.of(evidence.site)
-    seen = _sightings(evidence, fit, geometry)
-    places = np.bincount(seen.anchor, seen.weight, len(geometry.anchors))
-    judged = np.flatnonzero(places >= _MIN_PLACES).tolist()
-    if len(judged) < 4:
-        return None
-    misfits = {anchor: _misfit(seen, anchor, geometry) for anchor in judged}
-    usual = max(float(np.median([misfit.stated for misfit in misfits.values()])), _LEAST_DB**2)
-    faults = [_judge(a, misfit, usual, places[a], geometry) for a, misfit in misfits.items()]
-    return max(filter(None, faults), key=lambda fault: fault.proof, default=None)
+    return _erratic(evidence) or _stuck(evidence) or _moved(evidence, fit)
 
 
 def _erratic(evidence: Evidence) -> Fault | None:
@@ -76,7 +65,7 @@ def _erratic(evidence: Evidence) -> Fault | None:
     if jitter_db[anchor] < 1.5 * usual_db:
         return None
     jumps = f"{jitter_db[anchor]:.0f} dB, where others' jump by {usual_db:.0f}"
-    return Fault(anchor, "faulty", f"seems faulty: its readings jump by {jumps}")
+    return Fault(anchor, f"seems faulty: its readings jump by {jumps}")
 
 
 def _stuck(evidence: Evidence) -> Fault | None:
@@ -90,20 +79,41 @@ def _stuck(evidence: Evidence) -> Fault | None:
     if variance.min() > _STUCK_DB**2 or np.median(variance) < (3 * _STUCK_DB) ** 2:
         return None
     problem = "seems faulty: it reads the same wherever a device is"
-    return Fault(int(judged[variance.argmin()]), "faulty", problem)
+    return Fault(int(judged[variance.argmin()]), problem)
+
+
+def _moved(evidence: Evidence, fit: Fit) -> Fault | None:
+    geometry = Geometry.of(evidence.site)
+    seen = _sightings(evidence, fit, geometry)
+    places = np.bincount(seen.anchor, seen.weight, len(geometry.anchors))
+    if len(judged := np.flatnonzero(places >= _MIN_PLACES).tolist()) < 4:
+        return None
+    rough = [_best_place(seen, anchor, geometry) for anchor in judged]
+    suspects = sorted(rough, key=lambda each: -each.proof)[:_SUSPECTS]
+    if suspects[0].proof < _PROOF / _ROUGH:
+        return None
+    exact = [replace(each, proof=_proof(evidence, fit, each)) for each in suspects]
+    worst, second, *_ = sorted(exact, key=lambda each: -each.proof)
+    per_place = _PROOF_PER_PLACE[worst.proof < _STANDS_OUT * second.proof]
+    move_m = float(np.linalg.norm(worst.xy - geometry.anchors[worst.anchor, :2]))
+    if worst.proof < _PROOF + per_place * places[worst.anchor] or move_m < _MIN_MOVE_M:
+        return None
+    if worst.unrelated:
+        return Fault(worst.anchor, "seems faulty, or moved far: its readings fit no place here")
+    x, y = worst.xy.round() + 0.0
+    return Fault(worst.anchor, f"seems moved: its readings fit ({x:g}, {y:g}), {move_m:.0f} m away")
 
 
 @dataclass(frozen=True)
-class _Misfit:
-    """The variance of an anchor's residuals in dB², under each account of it."""
-
-    stated: float
-    unrelated: float  # its levels have nothing to do with distance
-    best: float
-    best_xy: Floats
+class _Suspect:
+    anchor: int
+    xy: Floats  # where its readings fit best
+    unrelated: bool  # they fit better still with no regard to distance
+    proof: float
 
 
-def _misfit(seen: _Sightings, anchor: int, geometry: Geometry) -> _Misfit:
+def _best_place(seen: _Sightings, anchor: int, geometry: Geometry) -> _Suspect:
+    """By least squares on the devices' estimated positions, which is quick and rough."""
     rows = seen.anchor == anchor
     xyz, level_db, weight = seen.xyz[rows], seen.level_db[rows], seen.weight[rows]
     stated = geometry.anchors[anchor]
@@ -114,32 +124,21 @@ def _misfit(seen: _Sightings, anchor: int, geometry: Geometry) -> _Misfit:
 
     squared_m2 = (xy[:, :1] - xyz[:, 0]) ** 2 + (xy[:, 1:] - xyz[:, 1]) ** 2
     squared_m2 += (stated[2] - xyz[:, 2]) ** 2 + seen.variance_m2[rows] / 2
-    residual_db = np.vstack([level_db, level_db - seen.exponent[rows] * log_distance(squared_m2)])
+    residual_db = np.vstack([level_db - seen.exponent[rows] * log_distance(squared_m2), level_db])
     share = weight / weight.sum()
-    variance = residual_db**2 @ share - (residual_db @ share) ** 2
-    best = int(variance[1:].argmin())
-    return _Misfit(variance[1], variance[0], variance[1 + best], xy[best])
+    variance = residual_db**2 @ share - (residual_db @ share) ** 2 + 1.0
+    best = int(variance[:-1].argmin())
+    proof = weight.sum() / 2 * np.log(variance[0] / variance.min())
+    return _Suspect(anchor, xy[best], bool(variance[-1] < variance[best]), float(proof))
 
 
-def _judge(
-    anchor: int, misfit: _Misfit, usual: float, places: float, geometry: Geometry
-) -> Fault | None:
-    def proof(variance: float) -> float:
-        # No account fits much better than healthy anchors do, except by chance.
-        return float(places / 2 * np.log(misfit.stated / max(variance, usual / 2)))
-
-    best = min(misfit.best, misfit.unrelated)
-    if misfit.stated < _MISFIT * max(usual, best) or proof(best) < _PROOF:
-        return None
-    if proof(misfit.unrelated) > proof(misfit.best) - 1:
-        problem = "seems faulty, or moved far: its readings do not change with distance"
-        return Fault(anchor, "faulty", problem, proof(best))
-    move_m = float(np.linalg.norm(misfit.best_xy - geometry.anchors[anchor, :2]))
-    if move_m < _MIN_MOVE_M:
-        return None
-    x, y = misfit.best_xy
-    problem = f"seems moved: its readings fit ({x:.0f}, {y:.0f}), about {move_m:.0f} m away"
-    return Fault(anchor, "moved", problem, proof(best))
+def _proof(evidence: Evidence, fit: Fit, suspect: _Suspect) -> float:
+    """How much likelier all the readings become, fitted afresh with the anchor at its new place."""
+    site = evidence.site
+    anchor, z = site.placed_anchors[suspect.anchor], Geometry.of(site).anchors[suspect.anchor, 2]
+    moved = anchor.model_copy(update={"position": tuple(np.append(suspect.xy, z).tolist())})
+    site = site.replace(anchors=[moved if each is anchor else each for each in site.anchors])
+    return fit_unlabelled(replace(evidence, site=site)).log_density - fit.log_density
 
 
 def _sightings(evidence: Evidence, fit: Fit, geometry: Geometry) -> _Sightings:
@@ -162,4 +161,5 @@ def _sightings(evidence: Evidence, fit: Fit, geometry: Geometry) -> _Sightings:
     common = np.zeros(len(links)), level_db, links.exponent * terms.exponent, weight
     heard = links.receiver, geometry.anchors[links.sender], *common
     sent = links.sender, geometry.anchors[links.receiver], *common
-    return _Sightings(*map(np.concatenate, zip(traffic, heard, sent, strict=True)))
+    columns: list[Any] = [np.concatenate(each) for each in zip(traffic, heard, sent, strict=True)]
+    return _Sightings(*columns)

@@ -12,11 +12,12 @@ from typing import Literal
 
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
-from positioning.calibration.unlabelled import SHADOW_DB
+from positioning.calibration.anchor_links import SHADOW_DB, shadowing_db
+from positioning.calibration.descent import descend
 from positioning.core.arrays import Bools, Floats, Ints
 from positioning.signal.propagation import distance_m
 
@@ -28,7 +29,6 @@ _REPLICATES = 40
 _POWER_SD_DB = 8.0
 _EXPONENT_SD = 0.4
 _GAIN_SHARE = 1 / 3  # of the shadowing's standard deviation
-_PRIOR_PAIRS = 2.0  # how many pairs' worth of belief there is in the usual shadowing
 # A mirror image is ruled out when it is 50 times less likely.
 _RULED_OUT = np.log(50)
 _NEAR_M = 0.2
@@ -99,8 +99,7 @@ def _disturbed(network: Network, random: np.random.Generator) -> Network:
 def _shadow_db(network: Network, mode: _Mode) -> float:
     # The power, the exponent and the gains have priors, and take about half a degree each.
     fitted = 2 * np.count_nonzero(~network.known) + 1 + len(network.xyz) / 2
-    spare = max(len(network.level_db) - fitted, 0)
-    return float(np.sqrt((mode.squares_db2 + _PRIOR_PAIRS * SHADOW_DB**2) / (spare + _PRIOR_PAIRS)))
+    return shadowing_db(mode.squares_db2, len(network.level_db) - fitted)
 
 
 def _scaled(network: Network) -> list[Floats]:
@@ -126,10 +125,10 @@ def _scaled(network: Network) -> list[Floats]:
 
 
 def _best(network: Network, starts: list[Floats]) -> _Mode:
-    return min((_descend(network, xy) for xy in starts), key=lambda mode: mode.cost)
+    return min((_mode(network, xy) for xy in starts), key=lambda mode: mode.cost)
 
 
-def _descend(network: Network, start: Floats) -> _Mode:
+def _mode(network: Network, start: Floats) -> _Mode:
     """The variables are the unknown x and y, then power, exponent and gains in prior deviations."""
     first, second, free = network.first, network.second, ~network.known
     count, coordinates = len(free), 2 * np.count_nonzero(free)
@@ -159,15 +158,8 @@ def _descend(network: Network, start: Floats) -> _Mode:
     low = np.append(np.tile(network.low, coordinates // 2), -open_)
     high = np.append(np.tile(network.high, coordinates // 2), open_)
     x0 = np.append(start[free], np.zeros(count + 2)).clip(low, high)
-    result = minimize(
-        lambda x: evaluate(x)[:2],
-        x0,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(low, high),
-        options={"ftol": 1e-5, "maxiter": 400},
-    )
-    cost, _, exponent, excess_db = evaluate(result.x)
+    best, _ = descend(lambda x: evaluate(x)[:2], x0, 1e-5, Bounds(low, high))
+    cost, _, exponent, excess_db = evaluate(best)
     return _Mode(cost, xy, float(exponent), float(excess_db @ excess_db))
 
 
@@ -186,7 +178,7 @@ def _ambiguity(network: Network, best: _Mode) -> Ambiguity:
     if np.ptp(pins, axis=0).max() < 1.0:
         return "rotation"
     image = _mirrored(best.xy, network)
-    other = _descend(network, image)
+    other = _mode(network, image)
     stays_mirrored = np.linalg.norm(other.xy - image) < np.linalg.norm(other.xy - best.xy) / 2
     return "mirror" if stays_mirrored and other.cost - best.cost < _RULED_OUT else "none"
 

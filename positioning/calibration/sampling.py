@@ -65,4 +65,4 @@ def _lots(readings: Readings) -> Floats:
     stretch = (readings.time // STRETCH_S).astype(np.uint64)
     lot = device[readings.device] + stretch * np.uint64(0x9E3779B97F4A7C15)
     lot = (lot ^ (lot >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    return (lot >> np.uint64(11)).astype(np.float64)
+    return np.asarray(lot >> np.uint64(11), float)

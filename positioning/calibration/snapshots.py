@@ -24,7 +24,7 @@ _LENGTHS_S = (3.0, 6.0, 12.0)
 _SNAPSHOTS_PER_ANCHOR = 40
 _SNAPSHOT_LIMITS = (600, 2_000)
 # Snapshots that differ by less than this per link, noise apart, are taken to be of one place.
-_ALIKE_DB = 2.0
+_ALIKE_DB = 1.5
 _JITTER_READINGS = 50
 
 
@@ -88,10 +88,12 @@ def take_snapshots(readings: Readings, site: Site) -> Snapshots:
     order = np.lexsort((anchor, window, device))
     starts = run_starts(device[order], window[order], anchor[order])
     link = run_index(starts, len(order))
-    mean_db = np.bincount(link, level_db[order]) / np.bincount(link)
-    device, window, anchor, exponent = (
-        column[order[starts]] for column in (device, window, anchor, levels.exponent)
-    )
+    count = np.bincount(link)
+    mean_db = np.bincount(link, level_db[order]) / count
+    fast_db2 = _fast_noise_db2(level_db[order] - mean_db[link], count)
+    first = order[starts]
+    device, window, anchor = device[first], window[first], anchor[first]
+    exponent = levels.exponent[first]
 
     edges = np.append(run_starts(device, window), len(device))
     full = np.flatnonzero(np.diff(edges) >= MIN_LINKS)
@@ -107,7 +109,7 @@ def take_snapshots(readings: Readings, site: Site) -> Snapshots:
 
     heard, first = rows >= 0, rows[:, 0]
     slots = (anchor[rows] * heard, heard, mean_db[rows] * heard)
-    alike = _likeness(device[first], *slots)
+    alike = _likeness(device[first], *slots, fast_db2)
     floor = geometry.anchor_floor[anchor[first]]
     return Snapshots(
         floor, 1 / alike.sum(axis=1, dtype=float), _places(alike), *slots, exponent[rows] * heard
@@ -146,7 +148,16 @@ def _nearby(geometry: Geometry, anchor: Ints, level_db: Floats) -> Ints:
     return links
 
 
-def _likeness(device: Ints, anchor: Ints, heard: Bools, level_db: Floats) -> Floats:
+def _fast_noise_db2(deviation_db: Floats, count: Ints) -> float:
+    """The variance of a link's mean in a snapshot; infinite if too few links are heard twice."""
+    if (spare := len(deviation_db) - len(count)) <= len(count) / 2:
+        return np.inf
+    return float(deviation_db @ deviation_db / spare * np.mean(1 / count))
+
+
+def _likeness(
+    device: Ints, anchor: Ints, heard: Bools, level_db: Floats, fast_db2: float
+) -> Floats:
     """(S, S) from 0 to 1. No anchor's offset and no device's power changes it."""
     if not len(device):
         return np.empty((0, 0))
@@ -161,9 +172,10 @@ def _likeness(device: Ints, anchor: Ints, heard: Bools, level_db: Floats) -> Flo
     counts = heard.sum(axis=1)
     comparable = (shared >= 2) & (2 * shared >= np.maximum.outer(counts, counts))
 
-    # A device's successive snapshots show how much of that is noise.
+    # A still device's successive snapshots show how much of that is noise; a walking one's more.
     successive = (np.diff(device) == 0) & np.diagonal(comparable, 1)
     noise = np.median(np.diagonal(spread, 1)[successive]) if successive.any() else 0.0
+    noise = min(float(noise), 3 * fast_db2)  # two snapshots' worth, and some slow drift
     return np.asarray(np.exp(-(spread - noise).clip(0) / (2 * _ALIKE_DB**2)) * comparable)
 
 
@@ -186,4 +198,4 @@ def jitter_db(readings: Readings, site: Site) -> Floats:
     anchor, anchors = anchor[order][1:][successive], len(site.placed_anchors)
     squares = np.bincount(anchor, np.diff(levels.level_db[order])[successive] ** 2, anchors)
     count = np.bincount(anchor, minlength=anchors)
-    return np.sqrt(squares / 2 / count.clip(1)) * (count >= _JITTER_READINGS)
+    return np.where(count >= _JITTER_READINGS, np.sqrt(squares / 2 / count.clip(1)), 0.0)

@@ -13,9 +13,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize
 
-from positioning.calibration.anchor_links import AnchorLinks
+from positioning.calibration.anchor_links import SHADOW_DB, AnchorLinks, shadowing_db
+from positioning.calibration.descent import descend
 from positioning.calibration.snapshots import (
     Snapshots,
     current_offsets_db,
@@ -31,7 +31,6 @@ from positioning.site.model import Site
 
 # Beyond this, an offset is a fault or another kind of hardware, and no longer a tolerance.
 GROSS_OFFSET_DB = 8.0
-SHADOW_DB = 4.5
 EXPONENT_RANGE = (0.9, 6.5)  # no building lies outside it
 # What differs between the two directions of a link between anchors.
 DIRECTION_DB = 2.0
@@ -91,10 +90,17 @@ class Fit:
     offset_sd_db: Floats
     exponent_sd: float
     converged: bool
+    log_density: float
 
     def link_residuals_db(self, links: AnchorLinks, anchors: Floats) -> Floats:
-        own_db = self.terms.offsets_db[links.receiver] + self.sender_db[links.sender]
-        return links.level_db - own_db - self.terms.exponent * links.loss_db(anchors)
+        return _link_residuals_db(links, links.loss_db(anchors), self.terms, self.sender_db)
+
+
+def _link_residuals_db(
+    links: AnchorLinks, loss_db: Floats, terms: Terms, sender_db: Floats
+) -> Floats:
+    own_db = terms.offsets_db[links.receiver] + sender_db[links.sender]
+    return links.level_db - own_db - terms.exponent * loss_db
 
 
 def site_terms(site: Site) -> tuple[Floats, float]:
@@ -124,12 +130,16 @@ def fit_unlabelled(
         value, gradient = posterior.log_density(start + moves * step)
         return -value, -gradient * step
 
-    options = {"ftol": 1e-7, "maxiter": 200}
-    result = minimize(cost, np.zeros(len(step)), jac=True, method="L-BFGS-B", options=options)
-    best = start + result.x * step
+    moves = np.zeros(len(step))
+    for _ in range(2 if len(evidence.links) else 1):
+        moves, settled = descend(cost, moves, tolerance=1e-7)
+        best = start + moves * step
+        posterior.refit_shadowing(best)
     terms, sender_db = posterior.unpack(best)
-    converged = bool(np.isfinite(best).all() and result.nit < options["maxiter"])
-    return Fit(terms, sender_db, *posterior.uncertainty(best), converged)
+    converged = settled and bool(np.isfinite(best).all())
+    return Fit(
+        terms, sender_db, *posterior.uncertainty(best), converged, posterior.log_density(best)[0]
+    )
 
 
 class _Posterior:
@@ -141,11 +151,13 @@ class _Posterior:
         self._snapshots, self._links = evidence.snapshots, evidence.links
         self._traffic = evidence.traffic
         self._loss_db = evidence.links.loss_db(geometry.anchors)
-        self._pair = evidence.links.pair
+        self._pair, self._shadow_db = evidence.links.pair, SHADOW_DB
         self._has_prior = np.repeat([with_offset_prior, True], self.anchors)
         # An offset that is known to be gross should not need proving again from scarce traffic.
         current_db = current_offsets_db(evidence.site)
-        self._usual_db = np.where(np.abs(current_db) >= GROSS_OFFSET_DB, current_db, 0.0)
+        common_db = np.median(current_db)
+        gross = np.abs(current_db - common_db) >= GROSS_OFFSET_DB
+        self._usual_db = np.where(gross, current_db, common_db)
 
     def unpack(self, x: Floats) -> tuple[Terms, Floats]:
         offsets_db, sender_db, rest = np.split(x, [self.anchors, 2 * self.anchors])
@@ -158,16 +170,16 @@ class _Posterior:
         middle_db = np.nanmedian(level_db, axis=1, keepdims=True) if len(snapshots) else 0.0
         above_db = snapshots.per_anchor(snapshots.level_db - middle_db, self.anchors)
         places = snapshots.per_anchor(np.ones(level_db.shape), self.anchors)
-        offsets_db = (above_db + self._usual_db) / (places + 1)
+        common_db = np.median(self._usual_db)
+        offsets_db = common_db + (above_db + self._usual_db - common_db) / (places + 1)
         return np.concatenate([offsets_db, np.zeros(self.anchors), _PRIOR_MEAN])
 
     def log_density(self, x: Floats) -> tuple[float, Floats]:
-        terms, sender_db = self.unpack(x)
+        terms, _ = self.unpack(x)
         links, weight, anchors = self._links, self._snapshots.weight, self.anchors
         likelihood, by_offset, by_rest = self._traffic.log_likelihood(terms)
 
-        residual_db = links.level_db - terms.exponent * self._loss_db
-        residual_db -= terms.offsets_db[links.receiver] + sender_db[links.sender]
+        residual_db = self._link_residuals_db(x)
         pull = self._link_precision(residual_db)
 
         unusual_db = x[: 2 * anchors] - np.append(self._usual_db, np.zeros(anchors))
@@ -182,7 +194,11 @@ class _Posterior:
             ]
         )
         gradient += np.append(by_own, -z / _PRIOR_SD)
-        return float(weight @ likelihood + own - (pull @ residual_db + z @ z) / 2), gradient
+        log_determinant = np.log(
+            DIRECTION_DB**2 + np.bincount(self._pair) * self._shadow_db**2
+        ).sum()
+        misfit = pull @ residual_db + log_determinant + z @ z
+        return float(weight @ likelihood + own - misfit / 2), gradient
 
     def uncertainty(self, x: Floats) -> tuple[Floats, float]:
         """Of each offset if all else were known, and of the exponent, from the readings alone."""
@@ -195,7 +211,7 @@ class _Posterior:
             self._snapshots.per_anchor(labelled, self.anchors),
         )
         heard = np.bincount(self._links.receiver, minlength=self.anchors)
-        offsets += heard / (SHADOW_DB**2 + DIRECTION_DB**2)
+        offsets += heard / (self._shadow_db**2 + DIRECTION_DB**2)
 
         rest = (by_rest.T * self._snapshots.weight) @ by_rest + np.diag(_PRIOR_SD[:4] ** -2)
         exponent = 1 / np.linalg.inv(rest)[0, 0] - _PRIOR_SD[0] ** -2
@@ -204,10 +220,19 @@ class _Posterior:
             exponent += contrast_db @ self._link_precision(contrast_db)
         return 1 / np.sqrt(offsets + 1e-4), float(1 / np.sqrt(exponent + 1e-4))
 
+    def refit_shadowing(self, x: Floats) -> None:
+        """Of the links between anchors, which are often clearer than those to devices."""
+        pair_db = np.bincount(self._pair, self._link_residuals_db(x)) / np.bincount(self._pair)
+        spare = len(pair_db) - len(np.unique(self._links.receiver)) - 1
+        self._shadow_db = shadowing_db(float(pair_db @ pair_db), spare)
+
+    def _link_residuals_db(self, x: Floats) -> Floats:
+        return _link_residuals_db(self._links, self._loss_db, *self.unpack(x))
+
     def _link_precision(self, residual_db: Floats) -> Floats:
         """The inverse of the links' covariance, times their residuals."""
         total_db, directions = np.bincount(self._pair, residual_db), np.bincount(self._pair)
-        shadow_db = total_db * SHADOW_DB**2 / (DIRECTION_DB**2 + directions * SHADOW_DB**2)
+        shadow_db = total_db / (directions + (DIRECTION_DB / self._shadow_db) ** 2)
         return np.asarray((residual_db - shadow_db[self._pair]) / DIRECTION_DB**2)
 
 

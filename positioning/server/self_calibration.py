@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -127,7 +127,7 @@ def _since_moves(readings: Readings, moved_at: Mapping[str, float]) -> Readings:
 async def _note_moves(service: Service, site: Site) -> dict[str, float]:
     """When each anchor's position last changed. It is stored, to outlast a restart."""
     before = json.loads(await service.get_mark(_MOVES) or "{}")
-    now = {}
+    now: dict[str, list[Any]] = {}
     for anchor in site.placed_anchors:
         position = list(anchor.position or ())
         old, at = before.get(anchor.id, (position, 0.0))
