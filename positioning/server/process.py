@@ -25,6 +25,8 @@ def run(settings: Settings) -> None:
     # The tracker and the writer give up the GIL thousands of times a second, and by default may
     # wait 5 ms each time for the event loop to hand it back.
     sys.setswitchinterval(0.001)
+    # Under load, collecting young objects at the default rate costs 5 % of the time.
+    gc.set_threshold(50_000, 20, 100)
     asyncio.run(_serve(settings))
 
 

@@ -31,6 +31,9 @@ _CONNECT_S = 3
 _RETRY_S = 0.1
 _CUT_OFF_S = 4.0
 
+# Python 3.11 says this whenever a connection ends that began plain and then took up TLS.
+logging.getLogger("asyncio").addFilter(lambda record: "from eof_received()" not in str(record.msg))
+
 
 class Bus:
     def __init__(self, settings: NatsSettings, name: str) -> None:

@@ -84,6 +84,7 @@ async def joined(settings: Settings, cluster: ClusterSettings) -> AsyncIterator[
             )
             if file:
                 await asyncio.to_thread(sites.apply_file, file)
+            await asyncio.to_thread(sites.refresh)  # another node may just have applied the same
         bus.prefix = f"positioning.{shape.id}"
         streams = [Stream(bus, shape, partition) for partition in range(shape.partitions)]
         yield Node(name, database, seat, sites, gate, shape, bus, streams)

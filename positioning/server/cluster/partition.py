@@ -7,10 +7,9 @@ it next starts from its last checkpoint.
 import asyncio
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import Executor
-from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from positioning.core.errors import UnavailableError
 from positioning.server.cluster import live
@@ -19,6 +18,7 @@ from positioning.server.cluster.publisher import BARRIERS
 from positioning.server.cluster.share import Commit, Share
 from positioning.server.cluster.streams import Stored
 from positioning.server.pacing import STEP_S, CheckpointPace
+from positioning.store.cluster import StreamPlace
 
 T = TypeVar("T")
 
@@ -37,7 +37,8 @@ class Partition:
         self._node, self._number, self._stream = node, number, node.streams[number]
         self._tracker, self._writer = tracker, writer
         self._pace = CheckpointPace()
-        self._saving: asyncio.Task[None] | None = None
+        self._saving: asyncio.Task[object] | None = None
+        self._untrimmed: StreamPlace | None = None  # stored, but perhaps still in the stream
         self._saved_at = self._trimmed_at = 0.0
         self._expected = 1
 
@@ -47,14 +48,15 @@ class Partition:
         self.share = share = await asyncio.to_thread(
             Share, node.database, node.sites, self._number, node.shape.partitions, owner
         )
+        self._untrimmed = share.place if share.place.sequence else None
         async with asyncio.TaskGroup() as tasks:
             while not self.is_leaving:
                 is_behind = await self._follow(share)
                 if self._saving and share.unsaved_readings > _MOST_UNSAVED_READINGS:
                     await self._saving
-                if (not self._saving or self._saving.done()) and self._is_due(share):
-                    commit = await _on(self._tracker, share.commit)
-                    self._saving = tasks.create_task(self._save(commit))
+                is_free = not self._saving or self._saving.done()
+                if is_free and (chore := await self._next_chore(share)):
+                    self._saving = tasks.create_task(chore)
                 if not is_behind:
                     await _mid_step()
         await self._save(await _on(self._tracker, share.commit))
@@ -80,6 +82,12 @@ class Partition:
                 encoded += live.encode(positions, self._number, stored.place, most_bytes)
         return encoded
 
+    async def _next_chore(self, share: Share) -> Coroutine[Any, Any, object] | None:
+        # Trimming cannot wait for the next checkpoint: a full stream brings nothing to store.
+        if self._untrimmed and time.monotonic() - self._trimmed_at > _TRIM_S:
+            return self._trim(self._untrimmed)
+        return self._save(await _on(self._tracker, share.commit)) if self._is_due(share) else None
+
     def _is_due(self, share: Share) -> bool:
         if share.barriers or share.unsaved_readings > _MOST_UNSAVED_READINGS:
             return True
@@ -98,12 +106,23 @@ class Partition:
         self._saved_at = time.monotonic()
         if commit.checkpoint.events:
             await self._node.bus.announce(live.EVENTS)
-        if commit.barriers or self._saved_at - self._trimmed_at > _TRIM_S:
-            with suppress(UnavailableError):  # the gateway sends its barrier again
-                await self._stream.drop_before(commit.place)
-                self._trimmed_at = self._saved_at
-                for token in commit.barriers:
-                    await self._node.bus.announce(BARRIERS, token.encode())
+        self._untrimmed = commit.place
+        if commit.barriers and await self._trim(
+            commit.place
+        ):  # or else the gateway sends them again
+            for token in commit.barriers:
+                await self._node.bus.announce(BARRIERS, token.encode())
+
+    async def _trim(self, place: StreamPlace) -> bool:
+        """Drops from the stream what is stored, and says whether that worked."""
+        try:
+            await self._stream.drop_before(place)
+        except UnavailableError:
+            return False
+        finally:
+            self._trimmed_at = time.monotonic()
+        self._untrimmed = None
+        return True
 
 
 async def _on(thread: Executor, work: Callable[[], T]) -> T:

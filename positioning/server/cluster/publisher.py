@@ -1,27 +1,20 @@
-"""A gateway's pipeline.
-
-At each step, the batches that have come since the last become one message per partition. Each
-partition has one message on its way at a time, and repeats it until JetStream has it, so that a
-run's batches stay in order.
-"""
+"""A gateway's pipeline. The batches of each step become one message per partition."""
 
 import asyncio
 import itertools
 import logging
 import secrets
 import time
-from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from positioning.core.errors import UnavailableError
 from positioning.core.readings import Readings
 from positioning.server.cluster import messages
 from positioning.server.cluster.messages import Message
 from positioning.server.cluster.node import Node
+from positioning.server.cluster.outbox import Outbox
 from positioning.server.cluster.status import Samples, Watch
-from positioning.server.cluster.streams import Stream
 from positioning.server.engine import GRACE_S
 from positioning.server.pacing import STEP_S, next_step
 from positioning.server.pipeline import Backlog
@@ -31,12 +24,6 @@ log = logging.getLogger(__name__)
 
 BARRIERS = "barriers"
 BACKLOG_READINGS = 500_000
-# With no readings to send, a gateway still tells the time: at every step for as long as its last
-# ones may be waiting for their epoch's end, and then now and again.
-_BUSY_S = 1.5
-_TICK_S = 1.0
-_RETRY_S = 0.1
-_FAULT_AFTER_S = 1.0
 _BARRIER_AGAIN_S = 2.0
 
 
@@ -49,67 +36,12 @@ class _Group:
     batches: list[tuple[str, int, Readings]] = field(default_factory=list)
 
 
-class _Outbox:
-    def __init__(self, stream: Stream, stream_bytes: int) -> None:
-        self.fault: str | None = None
-        self.readings_at = self.sent_at = 0.0
-        self._stream, self._stream_bytes = stream, stream_bytes
-        self._queue: deque[tuple[bytes, asyncio.Future[None]]] = deque()
-        self._queued = asyncio.Event()
-
-    def put(self, data: bytes) -> asyncio.Future[None]:
-        stored = asyncio.get_running_loop().create_future()
-        self._queue.append((data, stored))
-        self._queued.set()
-        self.sent_at = time.monotonic()
-        return stored
-
-    @property
-    def is_idle(self) -> bool:
-        return not self._queue
-
-    @property
-    def wants_the_time(self) -> bool:
-        now = time.monotonic()
-        return self.is_idle and (now - self.readings_at < _BUSY_S or now - self.sent_at > _TICK_S)
-
-    async def run(self) -> None:
-        while True:
-            await self._queued.wait()
-            self._queued.clear()
-            while self._queue:
-                await self._send(self._queue[0][0])
-                self._queue.popleft()[1].set_result(None)
-
-    async def _send(self, data: bytes) -> None:
-        checked_at = time.monotonic()
-        while True:
-            try:
-                await self._stream.append(data)
-                self.fault = None
-                return
-            except UnavailableError as error:
-                if time.monotonic() - checked_at > _FAULT_AFTER_S:
-                    self.fault = self.fault or str(error)
-                    self.fault = await self._mend() or str(error)
-                    checked_at = time.monotonic()
-            await asyncio.sleep(_RETRY_S)
-
-    async def _mend(self) -> str | None:
-        """The stream may have been lost. Returns why it cannot be made anew."""
-        try:
-            await self._stream.ensure(self._stream_bytes)
-        except UnavailableError as error:
-            return str(error)
-        return None
-
-
 class Publisher:
     def __init__(self, node: Node, stream_bytes: int) -> None:
         self._node = node
         self._watch = Watch(node)
         self.status = self._watch.status
-        self._outboxes = [_Outbox(stream, stream_bytes) for stream in node.streams]
+        self._outboxes = [Outbox(stream, stream_bytes) for stream in node.streams]
         self._backlog = Backlog(BACKLOG_READINGS)
         self._open: _Group | None = None
         self._since = time.time()

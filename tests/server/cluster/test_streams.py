@@ -1,0 +1,135 @@
+"""Streams that fill up, are lost or fall silent, and NATS's credentials."""
+
+import asyncio
+import time
+
+import pytest
+
+from positioning.core.readings import Readings
+from positioning.server import certificates, engine
+from positioning.server.cluster.settings import PASSWORD_VARIABLE
+from tests.support.cluster import Cluster, Nats
+from tests.support.environment import run
+from tests.support.room import (
+    ROOM,
+    START,
+    client_of,
+    collect,
+    replay,
+    rows,
+    send,
+    standing,
+    until,
+)
+from tests.support.wire import batch, logged, stream
+
+pytestmark = pytest.mark.cluster
+
+
+async def first_partition(gateway):
+    return (await gateway.service.pipeline.status()).partitions[0]
+
+
+async def test_a_full_stream_holds_senders_back_and_is_emptied_once_stored(nodes):
+    readings = standing("tag", 2, 2, seconds=30_000)
+    site = ROOM + "tracking: {estimator: nearest, epoch_s: 60}"
+    async with nodes.gateway(site, partitions=1, stream_mib=2) as gateway:
+        sending = asyncio.create_task(send(gateway, readings))
+        await until(lambda: "maximum bytes" in (gateway.service.fault or ""))
+        assert gateway.service.pipeline.gauges()["backlog_readings"]
+        assert (await first_partition(gateway)).fill > 0.8
+        async with nodes.worker():
+            await sending
+            assert (await first_partition(gateway)).fill < 0.01
+        assert gateway.service.fault is None
+        assert rows(await logged(gateway)) == rows(readings)
+
+
+@pytest.mark.parametrize("refilled", [False, True])
+async def test_a_lost_stream_is_made_anew_and_read_from_its_start(nodes, refilled):
+    before, after = standing("tag", 2, 2), standing("tag", 2, 2, START + 5)
+    async with nodes.gateway(ROOM, partitions=1) as gateway:
+        name = (await first_partition(gateway)).stream
+
+        async def length():
+            return (await nodes.nats.ask(lambda js: js.stream_info(name))).state.last_seq
+
+        async with nodes.worker():
+            await send(gateway, before)
+            old_length = await length()
+            if not refilled:
+                nodes.nats.kill(lose_everything=True)
+                nodes.nats.start()
+                await send(gateway, after)
+        if refilled:
+            await nodes.nats.ask(lambda jetstream: jetstream.delete_stream(name))
+            sending = asyncio.create_task(send(gateway, after))
+            await until(lambda: gateway.service.counts["stored"] == len(before) + len(after))
+            await gateway.service.pipeline.flush()
+            subject = "positioning.{}.readings.{}".format(*name.split("-")[1:])
+            for _ in range(old_length + 20):
+                await nodes.nats.ask(lambda jetstream: jetstream.publish(subject, b"not ours"))
+            async with nodes.worker():
+                await sending
+        assert rows(await logged(gateway)) == rows(Readings.concatenate([before, after]))
+
+
+async def kinds_of_events(gateway):
+    async with client_of(gateway) as client:
+        events = await collect(client.events())
+    return [(event.device, event.kind) for event in events if event.kind in ("away", "back")]
+
+
+async def test_time_without_a_worker_sends_only_a_silent_tag_away(nodes):
+    async with nodes.gateway(ROOM + "tracking: {away_after_s: 4}") as gateway:
+        await stream(gateway, batch(1, "silent"))
+        sequence, until_s = 1, time.time() + 6
+        while time.time() < until_s:
+            await stream(gateway, batch(sequence := sequence + 1, "busy"))
+        stopped_at = time.time()
+        async with nodes.worker():
+            await gateway.service.pipeline.tracked()
+        async with client_of(gateway) as client:
+            events = await collect(client.events(until=stopped_at))
+        assert [e.device for e in events if e.kind == "away"] == ["silent"]
+
+
+async def test_time_without_a_gateway_sends_no_tag_away(nodes, monkeypatch):
+    monkeypatch.setattr(engine, "OUTAGE_S", 2.0)
+    async with nodes.worker():
+        for sequence in (1, 2):
+            async with nodes.gateway(ROOM + "tracking: {away_after_s: 4}") as gateway:
+                await stream(gateway, batch(sequence))
+                await gateway.service.pipeline.tracked()
+                events = await kinds_of_events(gateway)
+            await asyncio.sleep(5 if sequence == 1 else 0)  # the outage itself
+    assert events == []
+
+
+def test_nats_takes_tls_and_a_password_that_no_log_or_command_line_shows(
+    tmp_path, postgres, monkeypatch
+):
+    certificates.make(tmp_path, ["127.0.0.1"], ["node"])
+    files = {"cert_file": "server.pem", "key_file": "server.key", "ca_file": "ca.pem"}
+    tls = {name: str(tmp_path / file) for name, file in files.items()} | {"verify": True}
+    (tmp_path / "site.yaml").write_text(ROOM)
+    (tmp_path / "password").write_text("open-sesame\r\n")
+    db, user = postgres.new_database(), {"user": "us", "password": "open-sesame"}
+    flags = ["--nats-ca", "ca.pem", "--nats-cert", "node.pem", "--nats-key", "node.key"]
+    with Nats(tmp_path, tls=tls, authorization=user) as nats:
+        nats.url = nats.url.replace("nats://", "tls://us@")
+        serve = ["serve", "--role", "worker", "--db", db, "--nats", nats.url]
+        monkeypatch.setenv(PASSWORD_VARIABLE, "wrong-sesame")
+        for more, cause in ((flags, "refused the user or the password"), ([], "--nats-ca")):
+            refused = run(*serve, *more, check=False, cwd=tmp_path).stderr
+            assert cause in refused
+            assert "sesame" not in refused
+            assert refused.count("\n") == 1
+        flags += ["--nats-password-file", "password", "--site", "site.yaml"]
+        with Cluster(tmp_path, db, nats, *flags, gateways=1, workers=1) as cluster:
+            replay(cluster.addresses, standing("tag", 2, 2))
+            with cluster.client() as client:
+                assert client.get_position("tag").zone == "west"
+            for node in cluster.nodes:
+                node.stop()
+                assert "sesame" not in node.log
