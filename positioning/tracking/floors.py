@@ -112,4 +112,4 @@ def _freshness(epoch: Epoch) -> Floats:
     age_s = columns(epoch.age_s)
     period_s = np.where(age_s == 0, columns(epoch.gap_s), 1).max(axis=0, initial=1)
     period_s[np.isinf(period_s)] = _FIRST_PERIOD_S
-    return np.exp(-age_s / period_s)
+    return np.asarray(np.exp(-age_s / period_s))

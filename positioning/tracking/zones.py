@@ -24,7 +24,7 @@ from positioning.tracking.zone_map import NO_ZONE, OUT_OF_BOUNDS, ZoneMap, zone_
 
 # For each mean: the time that it spans, and the fewest reports of each link that it spans.
 _SPAN_S = np.array([0.8, 2.5, 25.0])[:, None]
-_SPAN_REPORTS = np.array([0.5, 1.0, 8.0])[:, None]
+_SPAN_REPORTS = np.array([1.0, 3.0, 12.0])[:, None]
 # A first fix is a poor one, so the slow mean starts with only this much of its memory.
 _FIRST_WEIGHT = 0.2
 # Lengths are in depths: the way from the new zone's edge to its middle, kept between two multiples
