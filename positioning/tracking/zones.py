@@ -139,10 +139,10 @@ def _has_left(
 ) -> Bools:
     """Whether any mean is clear of the old zone by its margin, of which there are (means, D)."""
     # A longer mean can lie in a third zone, or in none, while the device is in neither.
-    agree = [np.maximum(zones.at(floor, mean), NO_ZONE) == new for mean in means[1:]]
+    agree = [_nearest(zones, floor, mean) == new for mean in means[1:]]
     mean, row = np.nonzero([np.isfinite(margin_m[0]), *agree])
     disc = _DISC * margin_m[mean, row].astype(np.float32)
-    around = np.maximum(zones.at(floor[row], means[mean, :, row].T, *disc), NO_ZONE)
+    around = zones.at(floor[row], means[mean, :, row].T, *disc)
     moved = np.zeros(len(old), bool)
     moved[row[(around != old[row]).all(axis=0)]] = True
     return moved

@@ -104,6 +104,16 @@ def test_a_tag_leaves_for_no_zone_but_the_wall_between_two_rooms_is_not_outside(
     assert [fed.stay(2, y, 5) for y in (2, 9, 2)] == ["a", None, "a"]
 
 
+def test_a_tag_on_the_edge_of_the_bounds_enters_the_room_there():
+    fed = Fed(box("room", 0, 0, 5, 4), bounds={"min": (0, 0, 0), "max": (20, 4, 3)})
+    assert [fed.stay(x, 0, 5) for x in (12, 2)] == [None, "room"]
+
+
+def test_a_tag_that_creeps_along_the_outside_of_a_wall_does_not_stay_in_the_first_room():
+    fed = Fed(box("a", 0, 0, 5, 4), box("b", 5, 0, 10, 4))
+    assert [fed.stay(x, -0.15, 20) for x in np.arange(3, 8, 0.5)][::9] == ["a", "b"]
+
+
 def test_a_tags_zone_does_not_depend_on_the_others():
     site = two_rooms(side_m=3)
     readings = hear(site, walk((1, 1), (5, 2), 15), 4, 40, Radio(period_s=2, in_turn=True))
