@@ -47,16 +47,17 @@ _STEP_REACHES = 0.5
 # linearises part of the way toward the centroid, with gradients that are blunted near an anchor.
 _TOWARD_CENTROID = 0.4
 _SOFT_REACHES = 0.3
-# With less noise than these, the above is eased off, and levels are believed more.
+# The bounds also act as a prior: this share of the information of an even spread within them.
+_BOUNDS_SHARE = 0.55
+# With less noise than this, all three are eased off, so that exact levels give the exact place.
 _ROUGH_DB2 = 12.0
-_TYPICAL_NOISE_DB2 = 20.0
 _STATED_HEIGHT_SD_M = 0.4
-_CAUTION = Caution(moving=8.6, still=0.39, correlation=0.22, power_db2=1.0, rounding=0.27)
+_CAUTION = Caution(moving=10, still=0.4, correlation=0.25, power_db2=1.0, rounding=0.42)
 
 
 @dataclass(frozen=True)
 class _Prior:
-    """The prediction, and what is known anew in every epoch: the height and the centroid."""
+    """The prediction, and what is known anew in every epoch: height, centroid and bounds."""
 
     x: Floats  # (3, D)
     information: Floats  # (6, D)
@@ -99,6 +100,11 @@ class Ekf:
         if settings.motion == "constant_velocity":
             self._motion = ConstantVelocity(settings.acceleration_noise_m2_s3)
         self._height_sd_m = settings.height_sd_m or _height_sd_m(site, self._space)
+        geometry = self._space.geometry
+        self._middle = (geometry.area_low + geometry.area_high)[:2, None] / 2
+        self._bounds_information = (
+            _BOUNDS_SHARE * 12 / (geometry.high - geometry.low)[:2, None] ** 2
+        )
         self.signature = f"ekf 1 {settings.motion}"
         self.dtype = np.dtype([("motion", self._motion.dtype), ("links", self._links.dtype)], True)
 
@@ -121,12 +127,16 @@ class Ekf:
         space = self._space
         low, high = space.low.T.take(epoch.floor, 1), space.high.T.take(epoch.floor, 1)
         usual = np.array([*(evidence.centroid + space.origin[:2, None]), epoch.height])
+        usual_information = self._usual_information(_PRIOR_REACHES, evidence)
+        pull = self._bounds_information * _roughness(evidence)
+        usual_information[:2] += pull
+        usual[:2] += pull / usual_information[:2] * (self._middle - usual[:2])
         x, information = self._motion.predict(state["motion"], evidence)
         return _Prior(
             x=_clip(x, low, high),
             information=information,
             usual=_clip(usual, low, high),
-            usual_information=self._usual_information(_PRIOR_REACHES * evidence.reach_m),
+            usual_information=usual_information,
             low=low,
             high=high,
             power_db=learn_power(state["links"], evidence, evidence.implied_power_db),
@@ -141,10 +151,8 @@ class Ekf:
     def _update(self, x: Floats, prior: _Prior, evidence: Evidence) -> tuple[Floats, Floats, _Look]:
         """One Gauss-Newton pass from `x`."""
         look = self._look(x, prior.power_db, evidence)
-        # Levels that are steadier and fit better than in a typical building are believed more.
-        quality = np.maximum(_TYPICAL_NOISE_DB2 / evidence.noise_db2, 1)
         share = 1 - evidence.kept
-        sharpness = (share * evidence.sharpness * quality).astype(np.float64)
+        sharpness = (share * evidence.sharpness).astype(np.float64)
         usual = share * prior.usual_information
         information = look.information(evidence.power_var, sharpness)
         information += prior.information
@@ -189,12 +197,12 @@ class Ekf:
     def _covariance(self, look: _Look, evidence: Evidence) -> Floats:
         confidence = _CAUTION.confidence(evidence).astype(np.float64)
         information = look.information(_CAUTION.doubted(evidence.power_var), confidence)
-        information[:3] += self._usual_information(_SPREAD_REACHES * evidence.reach_m)
+        information[:3] += self._usual_information(_SPREAD_REACHES, evidence)
         return _CAUTION.widened(unpack(inverse(information)))
 
-    def _usual_information(self, across_m: Floats) -> Floats:
-        information = np.full((3, len(across_m)), self._height_sd_m**-2)
-        information[:2] = 1 / across_m**2
+    def _usual_information(self, reaches: float, evidence: Evidence) -> Floats:
+        information = np.full((3, len(evidence.reach_m)), self._height_sd_m**-2)
+        information[:2] = 1 / (reaches * evidence.reach_m) ** 2
         return information
 
 

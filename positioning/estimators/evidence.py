@@ -35,16 +35,24 @@ _POWER_MEMORY_S = 60.0
 _FROM_STRONGEST_M = 4.3
 _FROM_STRONGEST_REACHES = 0.55
 _POWER_BIAS_DB = -3.7
-_POWER_SD_DB = 30.0  # with one link; it falls as links^1.5
-_STEADY_DB2 = 12.0
+# The prior is the surer the more links there are: this standard deviation falls as links^1.5.
+_POWER_SD_DB = 30.0
+# Three or four links need its help however good it is. One or two cannot show the power at all.
+_FEW_LINKS_POWER_DB2 = 4.0
+_ONE_LINK_POWER_DB2 = 100.0
+# It is loosened for a still device, and for levels with less noise than this.
 _STILL_POWER_DB2 = 2.0
+_STEADY_DB2 = 12.0
 # A change in the power of about this much is real, as when a tag goes into a pocket.
 _POWER_CHANGE_DB = 3.0
-_MISFIT_MEMORY_S = 3.0
 
-# How much sharper than the noise warrants a likelihood is taken, for the position alone.
+# The exponent of the likelihood, for the position alone. With three links none is to spare.
 _MOVING_SHARPNESS = 1.3
 _STILL_SHARPNESS = 3.0
+_THREE_LINKS_SHARPNESS = 0.75
+# Levels that are steadier and fit better than a typical building's are believed more.
+_TYPICAL_NOISE_DB2 = 20.0
+_MISFIT_MEMORY_S = 3.0
 
 _OUTLIER_DEGREES = 6.0
 # How far off a position may be before a link near it counts as an outlier.
@@ -126,15 +134,13 @@ class Links:
         implied_db = dot(weight, needed_power(level_db, slope_db, square_m2)) / weights
         state["misfit_db2"][averages.new] = self._settings.shadowing_db**2
         noise_db2 = averages.jitter_db2 + state["misfit_db2"]
-        # Where levels are steady and fit the model, they can be trusted to show the power too.
-        steady_db2 = (_STEADY_DB2 / noise_db2) ** 2 + _STILL_POWER_DB2 * (1 - moving) ** 2
         return Evidence(
             new=averages.new,
             dt_s=averages.dt_s,
             moving=moving,
             noise_db2=noise_db2,
             kept=np.exp(averages.dt_s / -_MEMORY_S) * (1 - averages.carried) * ~averages.new,
-            sharpness=_STILL_SHARPNESS + moving * (_MOVING_SHARPNESS - _STILL_SHARPNESS),
+            sharpness=_sharpness(moving, links, noise_db2),
             anchor=anchor,
             anchor_x=x,
             anchor_y=y,
@@ -148,7 +154,7 @@ class Links:
             centroid=np.array([dot(pull, x), dot(pull, y)]) / pulls,
             reach_m=reach_m,
             implied_power_db=implied_db + _POWER_BIAS_DB,
-            power_var=_POWER_SD_DB**2 / (links * links**2) + steady_db2,
+            power_var=_power_var(moving, links, noise_db2),
         )
 
     def _variance_db2(self, averages: Averages, anchor: Ints, floor: Ints) -> Floats:
@@ -157,6 +163,20 @@ class Links:
             slabs = np.abs(self._space.geometry.anchor_floor.take(anchor) - floor)
             variance_db2 += slabs.astype(np.float32) * _PER_SLAB_DB**2
         return variance_db2
+
+
+def _power_var(moving: Floats, links: Floats, noise_db2: Floats) -> Floats:
+    square, cube = links**2, links * links**2
+    few_db2 = _FEW_LINKS_POWER_DB2 + _ONE_LINK_POWER_DB2 / (square * cube)
+    loosened_db2 = _STILL_POWER_DB2 * (1 - moving) ** 2 + (_STEADY_DB2 / noise_db2) ** 2
+    return np.asarray(np.minimum(_POWER_SD_DB**2 / cube, few_db2) + loosened_db2)
+
+
+def _sharpness(moving: Floats, links: Floats, noise_db2: Floats) -> Floats:
+    many = _STILL_SHARPNESS + moving * (_MOVING_SHARPNESS - _STILL_SHARPNESS)
+    spare = np.minimum(np.maximum(links / 3 - 1, 0), 1)
+    sharpness = _THREE_LINKS_SHARPNESS + spare * (many - _THREE_LINKS_SHARPNESS)
+    return np.asarray(sharpness * np.maximum(_TYPICAL_NOISE_DB2 / noise_db2, 1))
 
 
 def _pulls(level_db: Floats, weight: Floats) -> tuple[Floats, Floats]:

@@ -27,6 +27,8 @@ _BATCH = 384
 # A belief is kept as one byte a cell: its logarithm below the peak, in these steps.
 _LOG_STEP = 0.1
 _MEDIAN_PASSES = 2
+# A sharper belief would lie in a single cell, and so lose what it knows between cells.
+_MOST_SHARPNESS = 8.0
 _HEIGHT_SD_M = 0.4
 # Without bounds, fewer anchors than this do not outline the site.
 _OUTLINING_ANCHORS = 3
@@ -75,9 +77,8 @@ class Grid:
         likelihood = self._cells.likelihood(state["links"], epoch, evidence, windows, last)
         allowed = self._walkable.log_share(windows, epoch.floor) if self._walkable else None
 
-        sharpness = evidence.sharpness + likelihood.surveyed * (
-            _MAPPED_SHARPNESS - evidence.sharpness
-        )
+        sharpness = np.minimum(evidence.sharpness, _MOST_SHARPNESS)
+        sharpness += likelihood.surveyed * (_MAPPED_SHARPNESS - sharpness)
         log_belief = likelihood.log(likelihood.power_var, sharpness)
         log_belief -= _square_distance(
             windows, centroid, 2**0.5 * _PRIOR_REACHES * evidence.reach_m

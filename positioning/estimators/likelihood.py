@@ -32,8 +32,6 @@ from positioning.site.model import Site
 
 # What a survey cannot know: another tag, another height, furniture that has since been moved.
 _MAPPED_SHADOWING_DB = 2.5
-# A map's errors at one place are alike for all time, and it underrates them.
-_MAP_DOUBT = 1.5
 _MAPPED_POWER_SD_DB = 2.0
 _WORK_VALUES = 150_000
 # A place counts as surveyed once the map explains this share of the shadowing there.
@@ -102,7 +100,7 @@ class Cells:
             implied_db = implied_db + surveyed * (at_last_db - implied_db)
             power_var = power_var + surveyed * _MAPPED_POWER_SD_DB**2
             typical = total(weight * weight * survey.mapped) / total(weight)
-            doubt = 1 + (_MAP_DOUBT * typical)[:, None] * survey.variance_db2
+            doubt = 1 + typical[:, None] * survey.variance_db2
 
         power_db = learn_power(state, evidence, implied_db)
         residual_db = outside(needed_db - power_db, evidence.half_width_db)

@@ -33,12 +33,14 @@ _LOOK_AHEAD_S = 60.0
 # With very many devices, this many stretches' worth of readings cuts the look ahead short.
 _MOST_STRETCHES = 4
 # Fusing takes out the lag, which is this share of a filter's variance.
-_LAG_SHARE = 0.2
+_LAG_SHARE = {"ekf": 0.15, "grid": 0.25}
+# A filter has its full say once it has run for this long.
+_MATURE_S = 8.0
 
 
 def smooth(chunks: Iterable[Readings], site: Site, skipped: Skipped) -> Iterator[Positions]:
     """The smoothed positions, in order of time, of chunks that follow one another in time."""
-    if site.tracking.estimator not in ("ekf", "grid"):
+    if site.tracking.estimator not in _LAG_SHARE:
         raise InputError(
             f"the {site.tracking.estimator} estimator has no backward pass; smooth with ekf or grid"
         )
@@ -49,6 +51,7 @@ def _stretches(chunks: Iterable[Readings], site: Site, skipped: Skipped) -> Iter
     identities = Identities(site)
     held: list[Readings] = []
     waiting: list[Positions] = []
+    known: set[str] = set()  # the devices of the stretch before
 
     def holding() -> Iterator[Readings]:
         for chunk in chunks:
@@ -63,14 +66,16 @@ def _stretches(chunks: Iterable[Readings], site: Site, skipped: Skipped) -> Iter
         first, last = readings.time.min(), readings.time.max()
         if last - first >= 3 * _LOOK_AHEAD_S or count >= _MOST_STRETCHES * STRETCH_READINGS:
             cut = last - min(_LOOK_AHEAD_S, (last - first) / 3)
-            yield _smoothed(forward[forward.time <= cut], readings, site)
+            done = forward[forward.time <= cut]
+            yield _smoothed(done, readings, site, known)
+            known = set(done.device.tolist())
             forward = forward[forward.time > cut]
             readings = readings[epoch_end(readings.time, site.tracking.epoch_s) > cut].compact()
         held[:], waiting[:] = [readings], [forward]
-    yield _smoothed(Positions.concatenate(waiting), Readings.concatenate(held), site)
+    yield _smoothed(Positions.concatenate(waiting), Readings.concatenate(held), site, known)
 
 
-def _smoothed(forward: Positions, readings: Readings, site: Site) -> Positions:
+def _smoothed(forward: Positions, readings: Readings, site: Site, known: set[str]) -> Positions:
     if not len(forward):
         return forward
     epoch_s = site.tracking.epoch_s
@@ -86,7 +91,10 @@ def _smoothed(forward: Positions, readings: Readings, site: Site) -> Positions:
     both = np.flatnonzero(match >= 0)
 
     xyz, cov, velocity = forward.xyz.copy(), forward.cov.copy(), forward.velocity.copy()
-    xyz[both], cov[both], velocity[both] = _fused(forward[both], backward[match[both]])
+    ahead, behind = _maturity(forward, known)[both], _maturity(backward, set())[match[both]]
+    fused = _fused(forward[both], backward[match[both]], behind / (ahead + behind))
+    xyz[both], cov[both], velocity[both] = fused
+    cov[both] *= 1 - _LAG_SHARE[site.tracking.estimator]
     return _settled(replace(forward, xyz=xyz, cov=cov, velocity=velocity), site)
 
 
@@ -95,11 +103,22 @@ def _keys(positions: Positions, end: Floats, epoch_s: float) -> Iterator[tuple[o
     return zip(np.rint(end / epoch_s).tolist(), positions.device, positions.floor, strict=True)
 
 
-def _fused(forward: Positions, backward: Positions) -> tuple[Floats, Floats, Floats]:
-    gain = np.linalg.solve(forward.cov + backward.cov, forward.cov).mT
+def _maturity(positions: Positions, known: set[str]) -> Floats:
+    devices = positions.device.tolist()
+    started = dict(zip(devices[::-1], positions.time[::-1].tolist(), strict=True))
+    started |= dict.fromkeys(known, -np.inf)
+    age_s = positions.time - np.array([started[device] for device in devices])
+    return np.asarray(np.minimum(age_s + 1, _MATURE_S))
+
+
+def _fused(forward: Positions, backward: Positions, share: Floats) -> tuple[Floats, Floats, Floats]:
+    """Covariance intersection, in which the backward pass has the given share."""
+    ahead, behind = forward.cov / (1 - share[:, None, None]), backward.cov / share[:, None, None]
+    gain = np.linalg.solve(ahead + behind, ahead).mT
     xyz = forward.xyz + (gain @ (backward.xyz - forward.xyz)[..., None])[..., 0]
-    cov = (1 - _LAG_SHARE) * gain @ backward.cov
-    return xyz, cov + cov.mT, (forward.velocity - backward.velocity) / 2
+    cov = gain @ behind
+    velocity = forward.velocity - share[:, None] * (forward.velocity + backward.velocity)
+    return xyz, (cov + cov.mT) / 2, velocity
 
 
 def _settled(positions: Positions, site: Site) -> Positions:
