@@ -72,6 +72,10 @@ class Nats:
             return probe.connect_ex(("127.0.0.1", self.ports[n])) == 0
 
 
+def subject_of(stream):
+    return "positioning.{}.readings.{}".format(*stream.split("-")[1:])
+
+
 def status_of(address):
     with grpc.insecure_channel(address) as channel:
         return AdminServiceStub(channel).GetClusterStatus(GetClusterStatusRequest(), timeout=30)

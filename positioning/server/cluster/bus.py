@@ -141,6 +141,7 @@ class Bus:
                         max_reconnect_attempts=1,
                         reconnect_time_wait=0,
                         connect_timeout=_CONNECT_S,
+                        flush_timeout=_CONNECT_S,
                         ping_interval=1,  # so a node that hangs is left within 4 s
                         max_outstanding_pings=3,
                     )

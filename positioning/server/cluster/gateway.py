@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from positioning.core.errors import UnavailableError
+from positioning.core.readings import Readings
 from positioning.server import app
 from positioning.server.cluster.duty import Duty
 from positioning.server.cluster.live import RelayedFeeds
@@ -13,19 +14,42 @@ from positioning.server.cluster.node import Node, joined
 from positioning.server.cluster.peers import Peers
 from positioning.server.cluster.publisher import Publisher
 from positioning.server.cluster.settings import ClusterSettings
+from positioning.server.feeds import Feeds
+from positioning.server.queries import Queries
 from positioning.server.service import Service
 from positioning.server.settings import Settings
 from positioning.server.sites import Change
 from positioning.server.tasks import background
+from positioning.store.reading_log import ReadingQuery
 
 _SITE_EDITED = "site"
 # NATS nodes that were started together with us need this long to choose their leaders.
 _PATIENCE_S = 30.0
+LOG_PATIENCE_S = 30.0
+
+
+class _Queries(Queries):
+    def __init__(self, node: Node, feeds: Feeds, publisher: Publisher) -> None:
+        super().__init__(node.database, node.sites, feeds)
+        self._publisher = publisher
+
+    async def read_readings(self, query: ReadingQuery) -> AsyncIterator[Readings]:
+        """As on a single server, it holds all that was acknowledged before."""
+        try:
+            async with asyncio.timeout(LOG_PATIENCE_S):
+                await self._publisher.logged()
+        except TimeoutError:
+            raise UnavailableError(
+                "the reading log is not up to date: see `positioning cluster status`"
+            ) from None
+        async for readings in super().read_readings(query):
+            yield readings
 
 
 class _Gateway(Service):
     def __init__(self, node: Node, publisher: Publisher) -> None:
         super().__init__(node.database, node.sites, RelayedFeeds(node.bus), publisher)
+        self.queries = _Queries(node, self.feeds, publisher)
         self._bus = node.bus
         self._edited = asyncio.Event()
         node.bus.listen(_SITE_EDITED, lambda _: self._edited.set())

@@ -68,6 +68,10 @@ class Publisher:
 
     async def tracked(self) -> None:
         await asyncio.sleep(GRACE_S + STEP_S)
+        await self.logged()
+
+    async def logged(self) -> None:
+        """Waits until all that any gateway has acknowledged is in the reading log."""
         await asyncio.gather(*map(self._barrier, range(len(self._outboxes))))
 
     async def forget(self, device: str) -> None:

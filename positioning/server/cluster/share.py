@@ -61,6 +61,7 @@ class Share:
         self.barriers: list[str] = []
         self._sites = sites
         self._entries: list[Entry] = []
+        self._to_erase: list[str] = []
         self._forgotten: dict[int, tuple[int, float]] = {}  # by hash: a site's revision, and when
 
     def take(self, stored: Stored) -> Positions:
@@ -78,8 +79,7 @@ class Share:
         now = min(max(message.since, stamp - _MOST_DELAY_S), stamp)
         tracked = self._track(self._without_forgotten(message, now), now)
         if message.forget:
-            self.engine.forget(message.forget)
-            self._forgotten[device_hash(message.forget)] = (message.revision, now)
+            self._forget(message.forget, message.revision, now)
         if message.barrier:
             self.barriers.append(message.barrier)
         self.place = stored.place
@@ -89,8 +89,17 @@ class Share:
         """All that has happened since the last one."""
         entries, self._entries, self.unsaved_readings = self._entries, [], 0
         barriers, self.barriers, self.saved_place = self.barriers, [], self.place
-        runs = self.resends.take_changes()
-        return Commit(self.engine.checkpoint(), entries, self.place, runs, barriers)
+        checkpoint, runs = self.engine.checkpoint(), self.resends.take_changes()
+        # Left for the gateway to erase, a state could be loaded by the next owner first.
+        checkpoint.changes.evicted.extend(self._to_erase)
+        self._to_erase = []
+        return Commit(checkpoint, entries, self.place, runs, barriers)
+
+    def _forget(self, device: str, revision: int, now: float) -> None:
+        self.engine.forget(device)
+        self._to_erase.append(device)
+        self._forgotten[device_hash(device)] = (revision, now)
+        device_hash.cache_clear()
 
     def _track(self, readings: Readings, now: float) -> Positions:
         if not len(readings):

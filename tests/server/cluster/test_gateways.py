@@ -7,11 +7,12 @@ from contextlib import closing
 import httpx
 import pytest
 
-from positioning.client import NotFoundError, UnauthenticatedError
+from positioning.client import NotFoundError, UnauthenticatedError, UnavailableError
 from positioning.server.cluster import messages
 from positioning.store import tokens
 from positioning.store.opening import open_database
 from positioning.v1 import ingest_pb2
+from tests.support.cluster import subject_of
 from tests.support.room import (
     ROOM,
     START,
@@ -45,7 +46,19 @@ async def test_a_batch_resent_through_another_gateway_to_a_new_worker_counts_onc
             async with nodes.worker():
                 await stream(gateway, *(batch(n + 1, f"tag {n}") for n in range(count)))
                 await gateway.service.pipeline.tracked()
-        assert sorted((await logged(one)).devices()) == [f"tag {n // 4}" for n in range(12)]
+        async with nodes.worker():
+            assert sorted((await logged(one)).devices()) == [f"tag {n // 4}" for n in range(12)]
+
+
+async def test_an_export_holds_all_that_was_acknowledged_or_says_why_not(nodes, monkeypatch):
+    async with nodes.gateway(ROOM) as one, nodes.gateway() as other:
+        await stream(one, batch())
+        with monkeypatch.context() as patch:
+            patch.setattr("positioning.server.cluster.gateway.LOG_PATIENCE_S", 0.5)
+            with pytest.raises(UnavailableError, match="not up to date"):
+                await logged(other)
+        async with nodes.worker():
+            assert len(await logged(other)) == 4
 
 
 async def test_the_largest_batch_passes_within_the_payload_limit(nodes):
@@ -56,7 +69,6 @@ async def test_the_largest_batch_passes_within_the_payload_limit(nodes):
     site = ROOM + "tracking: {estimator: nearest, max_devices: 10}"
     async with nodes.whole(site, 1, partitions=1) as (gateway,):
         await stream(gateway, batch(heard=heard, **columns))
-        await gateway.service.pipeline.tracked()
         assert sorted((await logged(gateway)).devices()) == sorted(heard * 4)
 
 
@@ -101,7 +113,6 @@ async def test_anchor_health_passers_by_and_link_powers_are_shared(nodes):
         await until(lambda: [p.anchor for p in other.service.list_passersby()] == ["a"])
         await until(lambda: other.service.link_powers.known)
         await stream(other, single("a", "aa:bb:cc:dd:ee:01", -3, "link", golden=[True]))
-        await other.service.pipeline.tracked()
         readings = await logged(one)
         assert readings[readings.golden].tx_power_dbm.tolist() == [7]
 
@@ -128,8 +139,7 @@ async def test_a_forgotten_device_is_in_no_table_stream_or_worker(nodes):
         # A gateway that had not yet seen the device leave the site.
         late = [("late", 1, standing("secret-tag", 1, 4, START + 60))]
         data = messages.encode(messages.deal(messages.Message(time.time(), stale), late, 1)[0])
-        subject = "positioning.{}.readings.{}".format(*name.split("-")[1:])
-        await nodes.nats.ask(lambda jetstream: jetstream.publish(subject, data))
+        await nodes.nats.ask(lambda jetstream: jetstream.publish(subject_of(name), data))
         await one.service.pipeline.tracked()
         with pytest.raises(NotFoundError):
             await client.forget_device("secret-tag")

@@ -8,7 +8,7 @@ import pytest
 from positioning.core.readings import Readings
 from positioning.server import certificates, engine
 from positioning.server.cluster.settings import PASSWORD_VARIABLE
-from tests.support.cluster import Cluster, Nats
+from tests.support.cluster import Cluster, Nats, subject_of
 from tests.support.environment import run
 from tests.support.room import (
     ROOM,
@@ -41,37 +41,39 @@ async def test_a_full_stream_holds_senders_back_and_is_emptied_once_stored(nodes
         async with nodes.worker():
             await sending
             assert (await first_partition(gateway)).fill < 0.01
-        assert gateway.service.fault is None
-        assert rows(await logged(gateway)) == rows(readings)
+            assert gateway.service.fault is None
+            assert rows(await logged(gateway)) == rows(readings)
 
 
-@pytest.mark.parametrize("refilled", [False, True])
-async def test_a_lost_stream_is_made_anew_and_read_from_its_start(nodes, refilled):
-    before, after = standing("tag", 2, 2), standing("tag", 2, 2, START + 5)
+BEFORE, AFTER = standing("tag", 2, 2), standing("tag", 2, 2, START + 5)
+
+
+async def test_a_stream_that_nats_has_lost_is_made_anew(nodes):
+    async with nodes.whole(ROOM, 1, partitions=1) as (gateway,):
+        await send(gateway, BEFORE)
+        nodes.nats.kill(lose_everything=True)
+        nodes.nats.start()
+        await send(gateway, AFTER)
+        assert rows(await logged(gateway)) == rows(Readings.concatenate([BEFORE, AFTER]))
+
+
+async def test_a_new_stream_that_has_outgrown_the_old_is_read_from_its_start(nodes):
     async with nodes.gateway(ROOM, partitions=1) as gateway:
         name = (await first_partition(gateway)).stream
-
-        async def length():
-            return (await nodes.nats.ask(lambda js: js.stream_info(name))).state.last_seq
-
         async with nodes.worker():
-            await send(gateway, before)
-            old_length = await length()
-            if not refilled:
-                nodes.nats.kill(lose_everything=True)
-                nodes.nats.start()
-                await send(gateway, after)
-        if refilled:
-            await nodes.nats.ask(lambda jetstream: jetstream.delete_stream(name))
-            sending = asyncio.create_task(send(gateway, after))
-            await until(lambda: gateway.service.counts["stored"] == len(before) + len(after))
-            await gateway.service.pipeline.flush()
-            subject = "positioning.{}.readings.{}".format(*name.split("-")[1:])
-            for _ in range(old_length + 20):
-                await nodes.nats.ask(lambda jetstream: jetstream.publish(subject, b"not ours"))
-            async with nodes.worker():
-                await sending
-        assert rows(await logged(gateway)) == rows(Readings.concatenate([before, after]))
+            await send(gateway, BEFORE)
+        length = (await nodes.nats.ask(lambda js: js.stream_info(name))).state.last_seq
+        await nodes.nats.ask(lambda jetstream: jetstream.delete_stream(name))
+        await gateway.service.pipeline.submit("after", 1, AFTER)
+
+        async def fill_and_make_a_hole(jetstream):
+            for _ in range(length + 20):
+                last = await jetstream.publish(subject_of(name), b"not ours")
+            await jetstream.delete_msg(name, last.seq - 1)
+
+        await nodes.nats.ask(fill_and_make_a_hole)
+        async with nodes.worker():
+            assert rows(await logged(gateway)) == rows(Readings.concatenate([BEFORE, AFTER]))
 
 
 async def kinds_of_events(gateway):
