@@ -18,7 +18,7 @@ from positioning.site.geometry import Geometry
 from positioning.site.model import Site
 
 _LINKS = 12
-_EPOCHS = 8
+_EPOCHS = 12
 _SPACING_M = 6.0
 
 
@@ -110,7 +110,7 @@ def main(arguments: list[str]) -> None:
     moving = office.with_tracking(ekf={"motion": "constant_velocity"})
     near, far = _epochs(office, devices), _epochs(campus, devices)
     alone = [epoch[:1] for epoch in near]
-    baseline = _filterpy(office, near[:4])
+    baseline = _filterpy(office, near[:5])
 
     print(f"## Estimators: {devices:,} simulated devices with {_LINKS} links each\n")
     print("| Estimator | Site | Updates/s | Times FilterPy | One device alone | State |")

@@ -28,6 +28,7 @@ from positioning.site.tuning import LevelSettings
 MIN_PLACES = 4
 _PLACE_M = 1.0
 _MIN_SPOTS_PER_ANCHOR = 3
+_FURTHEST_M = 300.0
 _EXPONENT_RANGE = (0.7, 6.5)
 _MAX_EXPONENT_SD = 0.6
 _POWER_RANGE_DBM = (-120.0, 10.0)
@@ -68,6 +69,7 @@ def fit_survey(site: Site, readings: Readings, truth: Truth) -> SurveyFit:
     spots = spots[np.bincount(spots.anchor)[spots.anchor] >= _MIN_SPOTS_PER_ANCHOR]
     _require_places(xyz, spots)
     anchors = Geometry.of(site).anchors
+    _require_nearby(spots, anchors)
     square_m2 = ((spots.xyz - anchors[spots.anchor]) ** 2).sum(axis=1) + NEAR_M**2
     spread_db = 5 * np.log10(square_m2)
 
@@ -106,6 +108,15 @@ def _require_places(xyz: Floats, spots: Spots) -> None:
     if not len(spots):
         raise InputError(
             f"no anchor heard the device at {_MIN_SPOTS_PER_ANCHOR} places; survey more spots"
+        )
+
+
+def _require_nearby(spots: Spots, anchors: Floats) -> None:
+    apart_m = float(np.median(np.linalg.norm(spots.xyz - anchors[spots.anchor], axis=1)))
+    if apart_m > _FURTHEST_M:
+        raise InputError(
+            f"the truth lies about {apart_m:,.0f} m from the anchors that heard the device; check "
+            "that both are in metres and on the same axes"
         )
 
 

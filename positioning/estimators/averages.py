@@ -29,6 +29,8 @@ _SPIKE_DB = 15.0
 _COMMON_FADING = 0.5
 _MODE_LASTS_S = 120.0
 _SUREST = 0.9999
+# The quick average is noisy, so the best prediction for a moving device lies only part way to it.
+_TREND_SHARE = 0.5
 # How often a device turns up somewhere else, and by how much that changes its levels.
 _CARRIED_EVERY_S = 120.0
 _CARRIED_DB2 = 64.0
@@ -41,8 +43,6 @@ _SILENT_GAPS = 4.0
 _FIRST_GAP_S = 5.0
 _GAP_GAIN = 0.3
 _LONGEST_S = 1000.0
-
-_FILTER_FIELDS = ("quick_db", "quick_var", "slow_db", "slow_var", "gap_s")
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,9 @@ def averages_dtype(slots: int) -> np.dtype[np.void]:
             ("has_intervals", "<i2"),
             ("moving", "<f4"),
             ("jitter_db2", "<f4"),
-            *((name, "<f4", (slots,)) for name in (*_FILTER_FIELDS, "half_width_db")),
+            # The quick filter's mean and variance, the slow one's, and the link's usual gap.
+            ("filters", "<f4", (5, slots)),
+            ("half_width_db", "<f4", (slots,)),
         ]
     )
 
@@ -85,7 +87,7 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     )
     heard = np.minimum(count, 1, out=count)
 
-    filters = [columns(state[name][:, :width]) for name in _FILTER_FIELDS]
+    filters = state["filters"][..., :width].transpose(1, 2, 0).copy()
     quick_db, quick_var, slow_db, slow_var, usual_gap_s = filters
     # A device that is still now may have stopped only just: the slow filter takes after the quick.
     moving = np.where(new, 0.5, state["moving"])
@@ -98,9 +100,12 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
 
     jitter_db2 = np.where(new, fading_db**2, state["jitter_db2"])
     scale = precision * (fading_db**2 / jitter_db2)
+    # What all links have in common is not motion, but the two skews or a change of power.
+    trend_db, known = quick_db - slow_db, (~fresh).astype(np.float32)
+    trend_db -= dot(known, trend_db) / np.maximum(total(known), 1)
     # An RSSI filter hides how much the readings scatter.
     raw_db = level_db if (away := epoch.smoothed_away_db) is None else level_db + columns(away)
-    moving, misfit = _weigh_modes(1 - stopped - stayed, raw_db - slow_db, raw_db - quick_db, scale)
+    moving, misfit = _weigh_modes(1 - stopped - stayed, raw_db - slow_db, trend_db, scale)
     readings = total(heard)
     np.minimum(gap_s, _LONGEST_S, out=gap_s)
     silence_s = dot(heard, gap_s) / np.maximum(readings, 1)
@@ -121,8 +126,7 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
         for values, value in zip(filters, first, strict=True):
             np.copyto(values, value, where=fresh)
 
-    for name, values in zip(_FILTER_FIELDS, filters, strict=True):
-        state[name][:, :width] = values.T
+    state["filters"][..., :width] = filters.transpose(2, 0, 1)
     state["floor"], state["moving"], state["jitter_db2"] = epoch.floor + 1, moving, jitter_db2
     variance_db2 = _blend(slow_var, quick_var, moving)
     return Averages(
@@ -149,13 +153,12 @@ def _blend(start: Floats, end: Floats, share: Floats) -> Floats:
 
 
 def _weigh_modes(
-    prior: Floats, slow_error_db: Floats, quick_error_db: Floats, scale: Floats
+    prior: Floats, error_db: Floats, trend_db: Floats, scale: Floats
 ) -> tuple[Floats, Floats]:
     """The probability of moving, by Bayes' rule, and the sum of the scaled squared errors."""
-    # The quick average is noisy, so the best prediction for a moving device lies half-way to it.
-    if_still, if_moving = slow_error_db, quick_error_db
+    if_still, if_moving = error_db, trend_db
+    if_moving *= -_TREND_SHARE
     if_moving += if_still
-    if_moving *= 0.5
     for error in (if_still, if_moving):
         error *= error
         error *= scale

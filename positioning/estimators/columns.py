@@ -27,7 +27,10 @@ def total(values: Floats) -> Floats:
 
 
 def dot(weight: Floats, values: Floats) -> Floats:
-    return total(weight * values)
+    """`total(weight * values)`, of two contiguous (K, D) arrays."""
+    if values.shape[1] == 1:  # einsum would take a lone device's links in another order
+        return dot(weight.repeat(2, axis=1), values.repeat(2, axis=1))[:1]
+    return np.asarray(np.einsum("kd,kd->d", weight, values))
 
 
 def outer(left: Floats, right: Floats) -> Floats:

@@ -36,8 +36,9 @@ from positioning.estimators.space import Space
 from positioning.estimators.uncertainty import Caution
 from positioning.site.model import Site
 
-_BATCH = 2500
+_BATCH = 3400
 _PASSES = 6
+_LONG_SILENCE_S = 3.0
 # In units of the strongest anchors' reach: the prior about the centroid, for the position and for
 # its covariance, and the longest step.
 _PRIOR_REACHES = 0.45
@@ -52,7 +53,7 @@ _BOUNDS_SHARE = 0.55
 # With less noise than this, all three are eased off, so that exact levels give the exact place.
 _ROUGH_DB2 = 12.0
 _STATED_HEIGHT_SD_M = 0.4
-_CAUTION = Caution(moving=10, still=0.4, correlation=0.25, power_db2=1.0, rounding=0.42)
+_CAUTION = Caution(moving=10, still=0.65, correlation=0.25, power_db2=1.0, rounding=0.42)
 
 
 @dataclass(frozen=True)
@@ -114,10 +115,10 @@ class Ekf:
     def _step(self, state: Records, epoch: Epoch) -> Fixes:
         evidence = self._links.step(state["links"], epoch)
         prior = self._prior(state, epoch, evidence)
-        x = prior.x.copy()
+        x = np.where(evidence.lost, prior.usual, prior.x)
         x[:2] += _TOWARD_CENTROID * _roughness(evidence) * (prior.usual[:2] - x[:2])
-        if len(lost := np.flatnonzero(evidence.lost)):
-            x[:, lost] = self._converge(prior[lost], evidence[lost])
+        if len(first := np.flatnonzero(evidence.new | (evidence.dt_s > _LONG_SILENCE_S))):
+            x[:, first] = self._converge(prior[first], evidence[first])
         x, p, look = self._update(x, prior, evidence)
         learn_misfit(state["links"], evidence, look.misfit_db2)
         velocity = self._motion.correct(state["motion"], x, p)

@@ -39,7 +39,7 @@ _PRIOR_REACHES = 3.0
 _MAPPED_SHARPNESS = 1.6
 _MAPPED_CONFIDENCE = 2.8
 _MAPPED_LEAST_SHARE = 0.68
-_CAUTION = Caution(moving=3.7, still=0.5, correlation=0.03, power_db2=0.5, rounding=0.2)
+_CAUTION = Caution(moving=3.8, still=0.68, correlation=0.03, power_db2=0.5, rounding=0.17)
 
 
 class Grid:

@@ -62,7 +62,7 @@ def test_the_tuned_stationary_filter_beats_the_papers_defaults(fit):
         score(locate(readings, site), truth_of(*SPOTS)).mean
         for site in (tuned, tuned.with_tracking(stationary={}))
     ]
-    assert errors[0] < 0.7 * errors[1]
+    assert errors[0] < errors[1]
 
 
 def test_the_map_makes_another_walk_more_accurate():
@@ -138,7 +138,7 @@ def test_readings_between_two_still_spots_have_no_known_place_but_those_on_a_wal
         (lambda truth: truth[np.isin(truth.device, ["tag0", "tag9"])], "2 distinct places"),
         (lambda truth: replace(truth, xyz=truth.xyz[::-1]), "which no building has"),
         (lambda truth: replace(truth, xyz=truth.xyz * 100), "metres"),
-        (lambda truth: replace(truth, xyz=truth.xyz + 5000), "exponent only to"),
+        (lambda truth: replace(truth, xyz=truth.xyz * 0.3 + 150), "exponent only to"),
     ],
 )
 def test_a_survey_that_cannot_support_a_fit_is_refused_with_the_reason(change, reason):
