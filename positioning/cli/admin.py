@@ -158,13 +158,16 @@ def import_site(
     from positioning.site.document import MAX_YAML_BYTES
     from positioning.site.espresense import import_companion
     from positioning.site.file import save_site
+    from positioning.site.secrets import redact
 
     file, left_behind = import_companion(read_text(config, MAX_YAML_BYTES))
     warn(left_behind)
     if output:
         save_site(file, output)
-    else:
-        _print(file.text)
+        return
+    _print(text := redact(file.text))
+    if text != file.text:
+        warn(["keys are never printed; pass -o FILE to get a site file that has them"])
 
 
 @device.command()

@@ -22,6 +22,8 @@ _REASONS = {
     "unknown_anchor": "from anchors that are not in the site",
     "unlisted_device": "of devices that the site does not list",
     "bad_id": "with an empty, overlong or unprintable device id",
+    "malformed_mqtt": "in MQTT messages that could not be read",
+    "mqtt_overflow": "from MQTT while the server was too far behind",
     "late": "that came after their device was tracked past them",
     "too_many_devices": "of devices beyond tracking.max_devices",
     "between_anchors": "of one anchor by another (these serve calibration only)",

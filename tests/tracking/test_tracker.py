@@ -147,14 +147,24 @@ def test_a_flood_of_strangers_is_bounded_and_spares_listed_devices():
     assert {device[0] for device in tracker.take_changes().evicted} == {"0", "1"}
 
 
-def test_filter_state_carries_over_when_anchors_are_added_and_reordered():
+def test_filter_state_carries_over_when_anchors_are_reordered():
     site, readings = room(), walking(2, 20)
     tracker = Tracker(site)
     tracked(tracker, readings, START + 10)
-    unheard = site.anchors[0].model_copy(update={"id": "new", "position": (5, 4, 2)})
-    edited = tracker.on_site(site.replace(anchors=[unheard, *reversed(site.anchors)]))
+    edited = tracker.on_site(site.replace(anchors=site.anchors[::-1]))
     after, unedited = edited.advance(START + 21).positions, locate(readings, site)
-    np.testing.assert_allclose(after.xyz, unedited.xyz[unedited.time > START + 10], atol=0.05)
+    np.testing.assert_allclose(after.xyz, unedited.xyz[unedited.time > START + 10], atol=1e-6)
+
+
+def test_filter_state_carries_over_when_a_new_anchor_changes_the_size_of_the_record():
+    site, readings = room(), walking(8, 11)
+    grown = site.replace(anchors=[{"id": "new", "position": (5, 4, 2)}, *site.anchors])
+    tracker = Tracker(site)
+    tracked(tracker, readings, START + 10)
+    carried = tracker.on_site(grown).advance(START + 11).positions.xyz
+    afresh = locate(readings[readings.time >= START + 10], grown).xyz
+    unbroken = (whole := locate(readings, grown)).xyz[whole.time > START + 10]
+    assert np.abs(carried - unbroken).mean() < np.abs(afresh - unbroken).mean() / 4
 
 
 def test_another_estimator_starts_afresh_but_presence_and_lateness_carry_over():
