@@ -1,7 +1,7 @@
 """The agent's speed and memory, on simulated reports from a million distinct addresses.
 
-The real `positioning agent` command runs in a process of its own. Its adapter is one end of a socket
-pair, read through pybluez; at the other end this process answers commands and sends reports.
+The real `positioning agent` command runs in a process of its own. Its adapter is one end of a
+socket pair, read through pybluez; at the other, this process answers commands and sends reports.
 """
 
 import argparse

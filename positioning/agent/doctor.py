@@ -87,7 +87,7 @@ def _server(connection: Connection, observer: Observer | None) -> Iterator[Findi
         try:
             config = ask_config(dataclasses.replace(connection, server=address), observer)
         except UnauthenticatedError as error:
-            fix = "make one with `positioning token create`, and pass it with --token-file"
+            fix = "`positioning token create` on the server makes a new one"
             yield Finding("server", "FAIL", f"{error}; {fix}")
         except PositioningError as error:
             yield Finding("server", "FAIL", str(error))

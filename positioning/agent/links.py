@@ -80,13 +80,7 @@ class Links:
     async def _keep_one(self, peer: Peer) -> NoReturn:
         failures = 0
         while True:
-            if await self._visit(peer):
-                failures = 0
-            else:
-                if peer not in self._absent:
-                    log.info("%s does not answer; trying less and less often", peer.address)
-                self._absent.add(peer)
-                failures += 1
+            failures = 0 if await self._visit(peer) else failures + 1
             longest_s = max(self._timing.max_redial_s, _PAGE_SHARE_S * len(self._absent))
             await asyncio.sleep(backoff_s(failures, self._timing.redial_s, longest_s))
 
@@ -101,12 +95,14 @@ class Links:
                     connecting = self._controller.adapter.dial(peer, random_address)
                 except OSError as error:
                     # Another program may hold the channel. Its link serves as well.
-                    log.debug("cannot dial %s: %s", peer.address, error)
                     channel = None
+                    trouble = f"cannot be dialled ({error.strerror}): is bluetoothd running?"
                 else:
+                    trouble = "does not answer; trying less and less often"
                     channel = stack.enter_context(Channel(connecting, peer.transport))
                     await self._until_settled(peer, channel)
                 if self._handle(peer) is None:
+                    self._note_absent(peer, trouble)
                     return False
                 self._absent.discard(peer)
                 self._held[peer] = now_s()
@@ -114,6 +110,11 @@ class Links:
             if await self._measure(peer, channel) and ours:
                 await self._hang_up(peer)
         return True
+
+    def _note_absent(self, peer: Peer, trouble: str) -> None:
+        if peer not in self._absent:
+            self._absent.add(peer)
+            log.info("%s %s", peer.address, trouble)
 
     async def _until_heard(self, peer: Peer) -> bool:
         """Whether its address is a random one."""

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 MAX_READINGS = 4_096
 Kind = Literal["live", "backlog", "heartbeat"]
 # A batch that waits in a buffer is older than it says, so few may be under way.
-WINDOW: dict[Kind, int] = {"live": 20, "backlog": 16, "heartbeat": 2}
+WINDOW: dict[Kind, int] = {"live": 8, "backlog": 16, "heartbeat": 2}
 
 
 class _Sent(NamedTuple):

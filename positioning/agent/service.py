@@ -75,11 +75,10 @@ class Agent:
 
 
 async def until_stopped(job: Coroutine[Any, Any, None]) -> None:
-    """Runs `job` as a service. SIGINT, SIGTERM and SIGHUP let it clean up, and are no failure."""
+    """Runs `job` as a service. SIGINT and SIGTERM let it clean up, and are no failure."""
     stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # nohup
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
     async def supervised() -> None:
         systemd.notify("READY=1")

@@ -26,7 +26,7 @@ class Timing:
     redial_s: float = 1.0
     max_redial_s: float = 60.0
     # The server
-    batch_s: float = 0.1
+    batch_s: float = 0.25  # the server's cost is per batch, and it waits 0.5 s for late ones
     spooled_batch_s: float = 1.0
     heartbeat_s: float = 2.0
     config_s: float = 10.0

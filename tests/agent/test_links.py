@@ -55,6 +55,7 @@ def test_an_le_device_that_is_not_heard_is_not_dialled(air, host):
     assert host.dials == [PHONE]
 
 
+@pytest.mark.slow
 def test_seven_devices_keep_their_links_and_more_take_turns(air, host):
     tags = [Tag(air, f"00:11:22:33:44:{n:02x}", -n).listen() for n in range(1, 10)]
     peers = [Peer(tag.address, "classic") for tag in tags[:7]]

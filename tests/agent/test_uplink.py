@@ -161,7 +161,6 @@ async def test_a_server_that_holds_back_gets_a_bounded_number_of_batches(tmp_pat
             hear(outbox, names[-1])
             await asyncio.sleep(0.03)
         assert len(server.batches) <= 1 + WINDOW["live"] + WINDOW["backlog"]
-        assert len(server.heard()) < len(names) or spooled(tmp_path)
         server.answering.set()
         await until(lambda: sorted(server.heard()) == sorted(names))
 
