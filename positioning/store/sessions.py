@@ -15,7 +15,7 @@ from positioning.core.errors import InputError, UnavailableError
 from positioning.store.database import Database
 from positioning.store.exclusive import SERVER_LOCK, in_use
 
-TIMEOUT_S = 5.0
+TIMEOUT_S = 4.0
 _PREFIX = "positioning node "
 _OLDEST_POSTGRES = 14  # for idle_session_timeout
 
