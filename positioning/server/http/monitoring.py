@@ -86,9 +86,11 @@ def _anchors(service: Service) -> Iterator[Metric]:
 
 def _pipeline(service: Service) -> Iterator[Metric]:
     """A pipeline may also have `labelled_gauges()`, which maps names to lists of samples."""
-    plain = {name: [({}, value)] for name, value in service.pipeline.gauges().items()}
-    labelled = getattr(service.pipeline, "labelled_gauges", dict)()
-    for name, samples in (plain | labelled).items():
+    gauges: dict[str, list[Sample]] = {
+        name: [({}, value)] for name, value in service.pipeline.gauges().items()
+    }
+    gauges |= getattr(service.pipeline, "labelled_gauges", dict)()
+    for name, samples in gauges.items():
         yield metric(name, f"{name.replace('_', ' ').capitalize()}.", samples)
 
 

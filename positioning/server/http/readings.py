@@ -11,7 +11,7 @@ from fastapi import APIRouter, Query, Request
 from pydantic import ConfigDict, Field, model_validator
 
 from positioning.core.ids import id_fault
-from positioning.core.limits import MAX_BATCH_READINGS
+from positioning.core.limits import MAX_BATCH_READINGS, MAX_ID_LENGTH
 from positioning.core.readings import Readings
 from positioning.recordings.write import OPTIONAL_COLUMNS, write_readings
 from positioning.server.http.parameters import Body, Device, Since, TheService, Until
@@ -20,6 +20,9 @@ from positioning.server.intake import Batch
 from positioning.store.reading_log import ReadingQuery
 
 router = APIRouter(tags=["readings"])
+
+# An id that is cut to this is still skipped, and cannot fill the cache of ids.
+_TOO_LONG = 2 * MAX_ID_LENGTH
 
 
 class Reading(Body):
@@ -115,8 +118,8 @@ def _decode(batch: ReadingBatch) -> Batch:
     anchor = [anchors.setdefault(row.anchor, len(anchors)) for row in rows]
     device = [devices.setdefault(row.device, len(devices)) for row in rows]
     readings = Readings.indexed(
-        list(anchors),
-        list(devices),
+        [id_[:_TOO_LONG] for id_ in anchors],
+        [id_[:_TOO_LONG] for id_ in devices],
         np.array([-row.age_s if live else row.time for row in rows], float),
         anchor,
         device,

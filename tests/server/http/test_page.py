@@ -1,5 +1,6 @@
 """Looking at the page, in Chromium."""
 
+import asyncio
 import json
 import re
 import time
@@ -23,7 +24,7 @@ from tests.support.browser import (
 )
 from tests.support.environment import free_port
 from tests.support.history import write_history
-from tests.support.room import ROOM, until
+from tests.support.room import ROOM, START, until
 from tests.support.web import new_token, png, revoke, served
 
 pytestmark = [pytest.mark.asyncio(loop_scope="module"), pytest.mark.slow]
@@ -127,6 +128,55 @@ async def test_the_slider_the_heat_map_and_the_floor_switch_show_the_history(bro
             points = ((2.1, 2.1), (8.1, 2.1), (5.3, 6.1), (2.1, 6.1))
             first, second, upstairs, unvisited = [await painted(page, "site", *at) for at in points]
             assert max(first[1], second[1]) < 100 < 240 < min(upstairs[1], unvisited[1])  # green
+
+
+async def test_playing_from_a_typed_time_draws_a_trail(browser, tmp_path):
+    async with served(tmp_path) as (server, _):
+        write_history(server.service.database, START + np.arange(0, 600), "tag", 8, 2)
+        write_history(server.service.database, START + np.arange(-9, 0), "tag", 2, 2)
+        async with visit(browser, server.url, timezone_id="Europe/Helsinki") as page:
+            await button(page, "Ellipses").click()
+            await page.get_by_role("combobox").select_option("10 min")
+            await page.locator("#clock").click()
+            await answer(page, {"Time": "2023-11-15T00:13:19"})  # a second before START
+            await until(lambda: shows_dot(page, 2, 2))
+            assert not await opacity(page, 6, 2)
+            # From within the page, so that a slow machine cannot let the trail fade first.
+            await page.evaluate("""async () => {
+                const before = clock.textContent;
+                play.click();
+                while (clock.textContent === before) await new Promise(requestAnimationFrame);
+                play.click();
+            }""")
+            await until(lambda: shows_dot(page, 8, 2))
+            assert await opacity(page, 6, 2)
+            await button(page, "Trails").click()
+            assert not await opacity(page, 6, 2)
+
+
+async def test_a_page_from_another_port_can_neither_read_nor_drive_nor_frame_it(browser, tmp_path):
+    attempts = """async (url) => {
+        const body = JSON.stringify({ id: "x", position: [1, 1, 1] });
+        await fetch(`${url}/v1/anchors`, { method: "POST", mode: "no-cors", body }).catch(() => {});
+        const frame = Object.assign(document.createElement("iframe"), { src: url });
+        await new Promise((loaded) => (document.body.appendChild(frame).onload = loaded));
+        return fetch(`${url}/v1/site`).then(() => "read", () => "refused");
+    }"""
+
+    async def other_site(reader, writer):
+        await reader.readline()
+        writer.write(b"HTTP/1.0 200 OK\r\nContent-Type: text/html\r\n\r\n<p>Another site")
+        writer.close()
+
+    async with (
+        served(tmp_path) as (server, _),
+        await asyncio.start_server(other_site, "127.0.0.1", 0) as other,
+        await browser.new_page() as page,
+    ):
+        await page.goto(f"http://127.0.0.1:{other.sockets[0].getsockname()[1]}")
+        assert await page.evaluate(attempts, server.url) == "refused"
+        assert await page.frames[1].locator("#map").count() == 0
+        assert server.service.site.revision == 1
 
 
 async def test_the_page_says_when_the_server_is_lost_and_takes_up_its_changes(browser, tmp_path):

@@ -35,7 +35,8 @@ async def live(service: TheService, request: Request) -> EventStream:
 
 @router.get("/site")
 async def site(service: TheService) -> View:
-    await asyncio.to_thread(service.sites.refresh)
+    with suppress(UnavailableError):  # another gateway may have taken an edit just now
+        await asyncio.to_thread(service.sites.refresh)
     return await asyncio.to_thread(site_view, service.site)
 
 

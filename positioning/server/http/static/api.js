@@ -2,7 +2,7 @@
 
 const TOKEN = "positioning-token";
 
-export class ServerError extends Error {
+class ServerError extends Error {
   constructor(status, message) {
     super(message);
     this.status = status; // 0 if there was no answer
@@ -41,7 +41,10 @@ export async function send(method, path, { body, signal, secret = token } = {}) 
   });
   if (response.ok) return response;
   const failure = await response.json().catch(() => ({}));
-  throw new ServerError(response.status, failure.message ?? `the server answered ${response.status}`);
+  throw new ServerError(
+    response.status,
+    failure.message ?? `the server answered ${response.status}`,
+  );
 }
 
 export const request = async (...what) => (await send(...what)).json();
@@ -55,7 +58,7 @@ export async function* messages(path, signal) {
   const response = await send("GET", path, { signal });
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   let rest = "";
-  for (let piece; !(piece = await reader.read()).done; ) {
+  for (let piece; !(piece = await reader.read()).done;) {
     const lines = (rest + piece.value).split("\n");
     rest = lines.pop();
     for (const line of lines) if (line.startsWith("data: ")) yield JSON.parse(line.slice(6));

@@ -17,7 +17,10 @@ export async function stayConnected() {
   // A browser has six connections for a server, so tabs in the background give theirs up.
   document.addEventListener("visibilitychange", () => document.hidden && attempt.abort("asked"));
   for (;;) {
-    while (document.hidden) await new Promise((shown) => document.addEventListener("visibilitychange", shown, { once: true }));
+    while (document.hidden)
+      await new Promise((shown) =>
+        document.addEventListener("visibilitychange", shown, { once: true }),
+      );
     attempt = new AbortController();
     const error = await follow(attempt).catch((error) => error);
     if (error?.status === 401 && state.site) {
@@ -49,13 +52,21 @@ export async function askForToken(role) {
     text: "Whoever runs the server can make one:",
     code: `positioning token create NAME --role ${role}`,
     fields: [
-      { name: "token", label: "Token", type: "password", pattern: String.raw`\s*[!-~]+\s*`, autocomplete: "current-password" },
+      {
+        name: "token",
+        label: "Token",
+        type: "password",
+        pattern: String.raw`\s*[!-~]+\s*`,
+        autocomplete: "current-password",
+      },
       { name: "remember", label: "Remember it in this browser", type: "checkbox" },
     ],
     submit: "Sign in",
     insist: !admin,
     async run({ token, remember }) {
-      await request(admin ? "POST" : "GET", admin ? "page/passersby" : "page/site", { secret: token });
+      await request(admin ? "POST" : "GET", admin ? "page/passersby" : "page/site", {
+        secret: token,
+      });
       setToken(token, remember);
     },
   });
@@ -72,7 +83,10 @@ async function follow(controller) {
   let first = true;
   try {
     listen();
-    for await (const { status, everyone, moved, news } of messages("page/live", controller.signal)) {
+    for await (const { status, everyone, moved, news } of messages(
+      "page/live",
+      controller.signal,
+    )) {
       listen();
       if (status) await takeStatus(status, first);
       if (everyone ?? moved) takeTags(everyone ?? moved, Boolean(everyone));
@@ -98,5 +112,8 @@ function takeTags(columns, whole) {
 }
 
 function takeNews({ events, afresh, span }) {
-  update({ span, events: [...events.reverse(), ...(afresh ? [] : state.events)].slice(0, MOST_EVENTS) });
+  update({
+    span,
+    events: [...events.reverse(), ...(afresh ? [] : state.events)].slice(0, MOST_EVENTS),
+  });
 }

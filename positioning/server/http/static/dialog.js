@@ -7,7 +7,7 @@ const TOAST_MS = 8000;
 
 /**
  * Shows a form until `run(values)` succeeds or the user cancels, and resolves to which it was.
- * A field is {name, label}, with `options` for a choice, `rows` for long text, or an input's properties.
+ * A field has a `label` and its input's properties: `options` make a choice, and `rows` long text.
  */
 export function ask({ title, text, code, fields = [], submit = "Save", insist = false, run }) {
   const inputs = fields.filter(Boolean).map((field) => [field, inputFor(field)]);
@@ -50,14 +50,25 @@ export function ask({ title, text, code, fields = [], submit = "Save", insist = 
   });
 }
 
-export const numberField = (name, label, value, more) => ({ name, label, value, type: "number", step: "any", ...more });
+export const numberField = (name, label, value, more) => ({
+  name,
+  label,
+  value,
+  type: "number",
+  step: "any",
+  ...more,
+});
 
-function inputFor({ label, options, ...properties }) {
+function inputFor({ options, ...properties }) {
   if (options) {
     const choices = options.map(([value, text]) => element("option", { value }, text));
     return Object.assign(element("select", {}, ...choices), properties);
   }
-  const usual = { required: properties.type !== "checkbox", autocomplete: "off", spellcheck: false };
+  const usual = {
+    required: properties.type !== "checkbox",
+    autocomplete: "off",
+    spellcheck: false,
+  };
   return element(properties.rows ? "textarea" : "input", { ...usual, ...properties });
 }
 

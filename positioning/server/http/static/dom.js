@@ -33,7 +33,8 @@ export function syncButtons(parent, actions) {
     parent,
     actions.filter(Boolean).map((action) => ({ key: action.label, ...action })),
     ({ label }) => element("button", {}, label),
-    (button, { run, style = "" }) => Object.assign(button, { onclick: () => run(), className: style }),
+    (button, { run, style = "" }) =>
+      Object.assign(button, { onclick: () => run(), className: style }),
   );
 }
 

@@ -1,6 +1,11 @@
 // Numbers and times as people read them.
 
-const UNITS = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
+const UNITS = [
+  ["d", 86400],
+  ["h", 3600],
+  ["min", 60],
+  ["s", 1],
+];
 const collator = new Intl.Collator(undefined, { numeric: true });
 
 export const byText = collator.compare;

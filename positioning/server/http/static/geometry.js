@@ -9,7 +9,8 @@ export const edges = (polygon) => polygon.map((a, i) => [a, polygon[(i + 1) % po
 
 /** The lower left and the upper right corner. */
 export function boxOf(points) {
-  const extreme = (pick) => [0, 1].map((axis) => points.reduce((best, p) => pick(best, p[axis]), points[0][axis]));
+  const extreme = (pick) =>
+    [0, 1].map((axis) => points.reduce((best, p) => pick(best, p[axis]), points[0][axis]));
   return [extreme(Math.min), extreme(Math.max)];
 }
 
@@ -25,7 +26,8 @@ export function crossings(polygon, y) {
     .sort((a, b) => a - b);
 }
 
-export const contains = (polygon, [x, y]) => crossings(polygon, y).filter((at) => at > x).length % 2 === 1;
+export const contains = (polygon, [x, y]) =>
+  crossings(polygon, y).filter((at) => at > x).length % 2 === 1;
 
 /** The half-axes of a covariance's 95 % ellipse, and the major one's angle from the x axis. */
 export function ellipseOf({ var_x, cov_xy, var_y }) {

@@ -6,7 +6,12 @@ import { setEditing } from "./edit/mode.js";
 import { clock, count } from "./format.js";
 import { state, watch } from "./state.js";
 
-const CONNECTIONS = { connecting: "Connecting", live: "Connected", lost: "Offline", locked: "Locked" };
+const CONNECTIONS = {
+  connecting: "Connecting",
+  live: "Connected",
+  lost: "Offline",
+  locked: "Locked",
+};
 
 function showConnection() {
   const { connection, status } = state;
@@ -15,7 +20,10 @@ function showConnection() {
   $("sign-out").hidden = !hasToken();
   document.body.classList.toggle("lost", connection === "lost");
   const lost = `Lost the server. Trying again…${status ? ` The map is as of ${clock(status.time)}.` : ""}`;
-  const alarm = connection === "lost" ? lost : status?.fault && `The server cannot store readings: ${status.fault}`;
+  const alarm =
+    connection === "lost"
+      ? lost
+      : status?.fault && `The server cannot store readings: ${status.fault}`;
   $("alarm").hidden = !alarm;
   setText($("alarm"), alarm || "");
 }
@@ -28,8 +36,15 @@ function nextStep() {
     const waiting = status.anchors.filter((anchor) => anchor.state !== "offline").length;
     return {
       title: "Set up your site",
-      text: waiting ? `Already reporting: ${count(waiting, "anchor")}.` : "It takes a few minutes, and no file to edit.",
-      steps: ["Upload a floor plan, if you have one.", "Put each anchor where it hangs.", "Draw the rooms.", "Name the devices that you want to follow."],
+      text: waiting
+        ? `Already reporting: ${count(waiting, "anchor")}.`
+        : "It takes a few minutes, and no file to edit.",
+      steps: [
+        "Upload a floor plan, if you have one.",
+        "Put each anchor where it hangs.",
+        "Draw the rooms.",
+        "Name the devices that you want to follow.",
+      ],
       button: ["Start setting up", site.floors.length ? "anchors" : "plan"],
     };
   }
@@ -40,9 +55,17 @@ function nextStep() {
       code: `positioning agent --anchor ${shellWord(placed[0].id)} --server ${location.hostname}:50051`,
     };
   }
-  if (state.tags.size) return null;
-  if (site.tracks_unlisted) return { title: "No tag has been heard yet", text: "Switch on a beacon or a tag near an anchor." };
-  return { title: "No listed device has been heard yet", text: "This site tracks only the devices that it lists.", button: ["Name a device", "devices"] };
+  if (state.tags.size || state.span === undefined) return null; // the span comes after the tags
+  if (site.tracks_unlisted)
+    return {
+      title: "No tag has been heard yet",
+      text: "Switch on a beacon or a tag near an anchor.",
+    };
+  return {
+    title: "No listed device has been heard yet",
+    text: "This site tracks only the devices that it lists.",
+    button: ["Name a device", "devices"],
+  };
 }
 
 /** The command is there to be pasted into a shell, and an id can hold anything. */
@@ -64,12 +87,17 @@ function showNextStep() {
     element("p", {}, text),
     code && element("code", {}, code),
     steps && element("ol", {}, ...steps.map((line) => element("li", {}, line))),
-    button && element("button", { className: "primary", onclick: () => setEditing(true, button[1]) }, button[0]),
+    button &&
+      element(
+        "button",
+        { className: "primary", onclick: () => setEditing(true, button[1]) },
+        button[0],
+      ),
   ];
   $("next-step").replaceChildren(...parts.filter(Boolean));
 }
 
 export function startNotices() {
   watch(["connection"], showConnection);
-  watch(["connection", "editing", "moment", "tags"], showNextStep);
+  watch(["connection", "editing", "moment", "tags", "span"], showNextStep);
 }

@@ -1,9 +1,16 @@
 // The site, and questions about it. A site with no floors has the one floor `null`.
 
 import { request } from "./api.js";
+import { area } from "./geometry.js";
 import { state, update } from "./state.js";
 
-const SECTIONS = { anchor: "anchors", zone: "zones", spot: "survey_spots", device: "devices", floor: "floors" };
+const SECTIONS = {
+  anchor: "anchors",
+  zone: "zones",
+  spot: "survey_spots",
+  device: "devices",
+  floor: "floors",
+};
 
 export async function loadSite() {
   const site = await request("GET", "page/site");
@@ -12,6 +19,7 @@ export async function loadSite() {
     site[section].forEach((item, index) => Object.assign(item, { kind, section, index }));
     site.byId[kind] = new Map(site[section].map((item) => [item.id, item]));
   }
+  for (const zone of site.zones) zone.area = area(zone.polygon);
   const floor = site.byId.floor.has(state.floor) ? state.floor : (site.floors[0]?.id ?? null);
   update({ site, floor });
 }
@@ -44,8 +52,14 @@ export function onFloor(section, floor = state.floor) {
   return state.site[section].filter((item) => shapeOf(item) && floorOf(item) === floor);
 }
 
+/** Those on the floor shown, the smallest first. */
+export const zonesBySize = () => onFloor("zones").sort((a, b) => a.area - b.area);
+
 export function planCorners({ origin: [x, y], width_m, height_m }) {
-  return [[x, y], [x + width_m, y + height_m]];
+  return [
+    [x, y],
+    [x + width_m, y + height_m],
+  ];
 }
 
 /** The points that mark out a floor: its plan's corners and all that is placed on it. */

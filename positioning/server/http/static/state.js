@@ -8,7 +8,7 @@ export const state = {
   clockOffset: 0, // the server's clock less the browser's, in seconds
   tags: new Map(), // those shown, live or past, by id
   events: [], // the newest first
-  span: null, // the first and the last time in the history
+  span: undefined, // the first and the last time in the history; null if it is empty
   moment: null, // the past time that is shown, or null for the present
   period: 0, // how many seconds the slider and the heat map cover
   path: null, // in the past, where the selected tag had just been
@@ -38,7 +38,9 @@ export function update(changes) {
 }
 
 export const serverTime = () => Date.now() / 1000 + state.clockOffset;
-export const shownTime = () => state.moment ?? serverTime();
+/** While the server is lost, time stands still: the tags have not fallen silent, the server has. */
+export const shownTime = () =>
+  state.moment ?? (state.connection === "lost" ? state.status?.time : null) ?? serverTime();
 export const isSelected = (kind, id) => state.selected?.kind === kind && state.selected.id === id;
 
 export function matchesSearch(...texts) {

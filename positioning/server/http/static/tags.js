@@ -41,7 +41,9 @@ export function mergeTags(tags, columns, whole) {
 }
 
 function colourFor(id) {
-  return liveTags.get(id)?.colour ?? find("device", id)?.index ?? state.site.devices.length + dealt++;
+  return (
+    liveTags.get(id)?.colour ?? find("device", id)?.index ?? state.site.devices.length + dealt++
+  );
 }
 
 function extendTrail({ trail, x, y, time }) {
@@ -59,7 +61,8 @@ export function presence(tag, now = shownTime()) {
 }
 
 export const tagLabel = (tag) => labelOf("device", tag.id);
-export const tagMatches = (tag) => !state.search || matchesSearch(tag.id, tagLabel(tag), labelOf("zone", tag.zone));
+export const tagMatches = (tag) =>
+  !state.search || matchesSearch(tag.id, tagLabel(tag), labelOf("zone", tag.zone));
 
 export function presentTags() {
   const now = shownTime();

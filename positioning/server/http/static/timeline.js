@@ -45,10 +45,13 @@ async function load() {
   if (loading) return;
   loading = true;
   try {
-    for (let loaded; state.moment !== null && loaded !== wish(); ) {
+    for (let loaded; state.moment !== null && loaded !== wish();) {
       loaded = wish();
       const time = state.moment;
-      const [columns, positions] = await Promise.all([request("GET", withQuery("page/moment", { time })), pathUpTo(time)]);
+      const [columns, positions] = await Promise.all([
+        request("GET", withQuery("page/moment", { time })),
+        pathUpTo(time),
+      ]);
       if (state.moment === null) break;
       mergeTags(pastTags, columns, true);
       const tag = pastTags.get(positions[0]?.device);
@@ -67,7 +70,8 @@ const wish = () => `${state.moment} ${selectedTag()}`;
 async function pathUpTo(until) {
   const device = selectedTag();
   if (!device) return [];
-  return (await request("GET", withQuery("v1/history", { device, since: until - PATH_S, until }))).positions;
+  return (await request("GET", withQuery("v1/history", { device, since: until - PATH_S, until })))
+    .positions;
 }
 
 function play(on) {
@@ -79,22 +83,38 @@ function play(on) {
 
 function advance() {
   const [start, end] = held;
-  const next = state.moment + (Math.max(SLOWEST_PLAY, (end - start) / PLAY_WHOLE_S) * PLAY_TICK_MS) / 1000;
+  const next =
+    state.moment + (Math.max(SLOWEST_PLAY, (end - start) / PLAY_WHOLE_S) * PLAY_TICK_MS) / 1000;
   if (next >= end) goLive();
   else if (!loading) goTo(next);
 }
 
 function centreOn(moment) {
-  held = [Math.max(moment - state.period / 2, 0), Math.min(moment + state.period / 2, serverTime())];
+  held = [
+    Math.max(moment - state.period / 2, 0),
+    Math.min(moment + state.period / 2, serverTime()),
+  ];
   goTo(moment);
 }
 
 function askForTime() {
-  const local = (time) => new Date((time - new Date(time * 1000).getTimezoneOffset() * 60) * 1000).toISOString().slice(0, 19);
+  const local = (time) =>
+    new Date((time - new Date(time * 1000).getTimezoneOffset() * 60) * 1000)
+      .toISOString()
+      .slice(0, 19);
   ask({
     title: "Go to a time",
     text: `The history begins at ${clock(state.span[0])}.`,
-    fields: [{ name: "time", label: "Time", type: "datetime-local", step: 1, min: "1970-01-02T00:00", value: local(shownTime()) }],
+    fields: [
+      {
+        name: "time",
+        label: "Time",
+        type: "datetime-local",
+        step: 1,
+        min: "1970-01-02T00:00",
+        value: local(shownTime()),
+      },
+    ],
     submit: "Go",
     run({ time }) {
       const moment = new Date(time).getTime() / 1000;
@@ -107,7 +127,9 @@ function askForTime() {
 function render() {
   const [start, end] = shownPeriod();
   const live = state.moment === null;
-  $("slider").value = live ? STEPS : Math.min(((state.moment - start) / (end - start)) * STEPS, STEPS - 1);
+  $("slider").value = live
+    ? STEPS
+    : Math.min(((state.moment - start) / (end - start)) * STEPS, STEPS - 1);
   $("slider").ariaValueText = live ? "Live" : clock(state.moment);
   $("go-live").ariaPressed = String(live);
   setText($("clock"), clock(shownTime()));

@@ -14,12 +14,22 @@ export function nameDevice(id) {
   ask({
     title: id ? `Name ${id}` : "Add a device",
     fields: [
-      !id && { name: "device", label: "Its address, beacon id, or irk: and its key", maxLength: 128 },
+      !id && {
+        name: "device",
+        label: "Its address, beacon id, or irk: and its key",
+        maxLength: 128,
+      },
       nameField(listed?.name, { required: !listed }),
-      listed && { name: "unlist", label: "Take it off the site's list, with its key and settings", type: "checkbox" },
+      listed && {
+        name: "unlist",
+        label: "Take it off the site's list, with its key and settings",
+        type: "checkbox",
+      },
     ],
     run({ device = id, name, unlist }) {
-      return unlist ? save(removing(listed)) : submit("POST", "page/name", { device, name: name || null });
+      return unlist
+        ? save(removing(listed))
+        : submit("POST", "page/name", { device, name: name || null });
     },
   });
 }
@@ -28,25 +38,41 @@ function rows() {
   const tracked = sortedTags().map((tag) => () => ({ ...tagRow(tag), id: tag.id }));
   const silent = matching(state.site.devices)
     .filter(({ id }) => !state.tags.has(id))
-    .map((device) => () => ({ id: device.id, shape: "ring", title: label(device), detail: "not heard yet" }));
+    .map((device) => () => ({
+      id: device.id,
+      shape: "ring",
+      title: label(device),
+      detail: "not heard yet",
+    }));
   const passing = state.passersby
-    .filter(({ device }) => matchesSearch(device) && !find("device", device) && !state.tags.has(device))
-    .map(({ device, anchor, rssi_dbm }) => () => (
-      { id: device, shape: "ring", title: device, detail: joined(`${Math.round(rssi_dbm)} dBm at ${labelOf("anchor", anchor)}`, "not tracked") }
-    ));
+    .filter(
+      ({ device }) => matchesSearch(device) && !find("device", device) && !state.tags.has(device),
+    )
+    .map(({ device, anchor, rssi_dbm }) => () => ({
+      id: device,
+      shape: "ring",
+      title: device,
+      detail: joined(`${Math.round(rssi_dbm)} dBm at ${labelOf("anchor", anchor)}`, "not tracked"),
+    }));
   return [...tracked, ...silent, ...passing];
 }
 
 export const deviceTab = {
   label: "Devices",
-  hint: () => (state.site.tracks_unlisted
-    ? "Every device that is heard is tracked. Choose one to name it; carry it about to see which is yours."
-    : "Only listed devices are tracked. Hold a new one against an anchor: the strongest stranger comes first."),
+  hint: () =>
+    state.site.tracks_unlisted
+      ? "Every device that is heard is tracked. Choose one to name it; carry it about to see which is yours."
+      : "Only listed devices are tracked. Hold a new one against an anchor: the strongest stranger comes first.",
   actions: () => [{ label: "Add a device by its id", run: nameDevice }],
   items: rows,
   row(describe) {
     const { id, ...row } = describe();
-    return { ...row, key: `device ${id}`, aside: find("device", id)?.name ? "Rename" : "Name", run: () => nameDevice(id) };
+    return {
+      ...row,
+      key: `device ${id}`,
+      aside: find("device", id)?.name ? "Rename" : "Name",
+      run: () => nameDevice(id),
+    };
   },
   empty: "No device has been heard yet. Place an anchor first.",
 };

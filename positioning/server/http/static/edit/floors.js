@@ -9,19 +9,32 @@ import { matching } from "../panel/lists.js";
 import { currentFloor, label, onFloor, outline } from "../site.js";
 import { state, update } from "../state.js";
 import { pickPoints } from "./picker.js";
-import { adding, changing, confirmRemoval, idFor, nameField, removing, save, submit } from "./saving.js";
+import {
+  adding,
+  changing,
+  confirmRemoval,
+  idFor,
+  nameField,
+  removing,
+  save,
+  submit,
+} from "./saving.js";
 
 const STOREY_M = 3;
 const UNSCALED_WIDTH_M = 15;
 
 const marks = () => [...onFloor("anchors"), ...onFloor("survey_spots")];
-const elevationField = (value) => numberField("elevation", "Height of its ground (m)", value, { className: "wide" });
+const elevationField = (value) =>
+  numberField("elevation", "Height of its ground (m)", value, { className: "wide" });
 
 /** The edit that makes the bounds take in a floor at this elevation, if one is needed. */
 function boundsReaching(elevation) {
   const { min, max } = state.site.bounds ?? {};
   if (!min || (elevation >= min[2] && elevation < max[2])) return [];
-  const fields = { min: min.with(2, Math.min(min[2], elevation)), max: max.with(2, Math.max(max[2], elevation + STOREY_M)) };
+  const fields = {
+    min: min.with(2, Math.min(min[2], elevation)),
+    max: max.with(2, Math.max(max[2], elevation + STOREY_M)),
+  };
   return [{ section: "bounds", fields }];
 }
 
@@ -29,13 +42,20 @@ function addFloor() {
   const { floors, zones } = state.site;
   ask({
     title: "Add a floor",
-    fields: [nameField(floors.length ? "" : "Ground floor"), elevationField(floors.length ? floors.at(-1).elevation + STOREY_M : 0)],
+    fields: [
+      nameField(floors.length ? "" : "Ground floor"),
+      elevationField(floors.length ? floors.at(-1).elevation + STOREY_M : 0),
+    ],
     async run({ name, elevation }) {
       const id = idFor("floor", name);
       // With two floors, each zone must say which is its own.
       const homeless = floors.length ? zones.filter((zone) => !zone.floor) : [];
       const homes = homeless.map((zone) => changing(zone, { floor: floors[0].id }));
-      await save(adding("floors", id, { name, elevation }), ...homes, ...(floors.length ? boundsReaching(elevation) : []));
+      await save(
+        adding("floors", id, { name, elevation }),
+        ...homes,
+        ...(floors.length ? boundsReaching(elevation) : []),
+      );
       update({ floor: id });
     },
   });
@@ -56,9 +76,14 @@ function editFloor() {
     ],
     run({ name, elevation, width_m, x, y, bare }) {
       const rise = elevation - floor.elevation;
-      const lifted = marks().map((item) => changing(item, { position: item.position.with(2, toCentimetre(item.position[2] + rise)) }));
+      const lifted = marks().map((item) =>
+        changing(item, { position: item.position.with(2, toCentimetre(item.position[2] + rise)) }),
+      );
       const fields = { name, elevation, plan: plan && !bare ? { width_m, origin: [x, y] } : null };
-      return save(changing(floor, fields), ...(rise ? [...lifted, ...boundsReaching(elevation)] : []));
+      return save(
+        changing(floor, fields),
+        ...(rise ? [...lifted, ...boundsReaching(elevation)] : []),
+      );
     },
   });
 }
@@ -66,7 +91,11 @@ function editFloor() {
 function removeFloor() {
   if (state.site.floors.length === 1) {
     const kept = state.site.zones.map((zone) => changing(zone, { floor: null }));
-    return confirmRemoval(currentFloor(), "Its plan goes with it. Anchors and zones stay.", ...kept);
+    return confirmRemoval(
+      currentFloor(),
+      "Its plan goes with it. Anchors and zones stay.",
+      ...kept,
+    );
   }
   confirmRemoval(
     currentFloor(),
@@ -84,12 +113,19 @@ function choosePlan() {
 
 async function uploadPlan(file) {
   const width_m = currentFloor()?.plan?.width_m ?? UNSCALED_WIDTH_M;
-  await submit("PUT", withQuery("page/plan", { floor: state.floor ?? "ground", name: file.name, width_m }), file);
+  await submit(
+    "PUT",
+    withQuery("page/plan", { floor: state.floor ?? "ground", name: file.name, width_m }),
+    file,
+  );
   await scalePlan();
 }
 
 async function scalePlan() {
-  const ends = await pickPoints("Set the scale: click both ends of a wall whose length you know.", 2);
+  const ends = await pickPoints(
+    "Set the scale: click both ends of a wall whose length you know.",
+    2,
+  );
   if (!ends) return;
   const floor = currentFloor();
   const placed = [...marks(), ...onFloor("zones")];
@@ -97,14 +133,31 @@ async function scalePlan() {
     title: "How long is that?",
     fields: [
       numberField("length", "Length (m)", toCentimetre(distance(...ends)), { min: 0.01 }),
-      placed.length && { name: "along", label: "Anchors, zones and spots keep their places on the plan", type: "checkbox" },
+      placed.length && {
+        name: "along",
+        label: "Anchors, zones and spots keep their places on the plan",
+        type: "checkbox",
+      },
     ],
     run({ length, along }) {
       const factor = length / distance(...ends);
       const { origin, width_m } = floor.plan;
-      const scaled = (point) => point.map((at, axis) => (axis < 2 ? toCentimetre(origin[axis] + (at - origin[axis]) * factor) : at));
-      const moves = placed.map((item) => changing(item, item.polygon ? { polygon: item.polygon.map(scaled) } : { position: scaled(item.position) }));
-      return save(changing(floor, { plan: { width_m: toCentimetre(width_m * factor) } }), ...(along ? moves : []));
+      const scaled = (point) =>
+        point.map((at, axis) =>
+          axis < 2 ? toCentimetre(origin[axis] + (at - origin[axis]) * factor) : at,
+        );
+      const moves = placed.map((item) =>
+        changing(
+          item,
+          item.polygon
+            ? { polygon: item.polygon.map(scaled) }
+            : { position: scaled(item.position) },
+        ),
+      );
+      return save(
+        changing(floor, { plan: { width_m: toCentimetre(width_m * factor) } }),
+        ...(along ? moves : []),
+      );
     },
   });
 }
@@ -112,18 +165,36 @@ async function scalePlan() {
 function suggestedBounds() {
   const { floors, anchors } = state.site;
   const points = (floors.length ? floors.map(({ id }) => id) : [null]).flatMap(outline);
-  const [low, high] = boxOf(points.length ? points : [[0, 0], [10, 10]]);
-  const top = Math.max((floors.at(-1)?.elevation ?? 0) + STOREY_M, ...anchors.map(({ position }) => position?.[2] ?? -Infinity));
-  return { min: [...low, floors[0]?.elevation ?? 0].map(toCentimetre), max: [...high, top].map(toCentimetre) };
+  const [low, high] = boxOf(
+    points.length
+      ? points
+      : [
+          [0, 0],
+          [10, 10],
+        ],
+  );
+  const top = Math.max(
+    (floors.at(-1)?.elevation ?? 0) + STOREY_M,
+    ...anchors.map(({ position }) => position?.[2] ?? -Infinity),
+  );
+  return {
+    min: [...low, floors[0]?.elevation ?? 0].map(toCentimetre),
+    max: [...high, top].map(toCentimetre),
+  };
 }
 
 function editBounds() {
   const bounds = state.site.bounds ?? suggestedBounds();
-  const corner = (end, word) => [..."xyz"].map((axis, i) => numberField(end + axis, `${word} ${axis} (m)`, bounds[end][i]));
+  const corner = (end, word) =>
+    [..."xyz"].map((axis, i) => numberField(end + axis, `${word} ${axis} (m)`, bounds[end][i]));
   ask({
     title: "Bounds",
     text: "Positions stay within this box, which makes them more exact near the outer walls.",
-    fields: [...corner("min", "From"), ...corner("max", "To"), state.site.bounds && { name: "none", label: "Remove the bounds", type: "checkbox" }],
+    fields: [
+      ...corner("min", "From"),
+      ...corner("max", "To"),
+      state.site.bounds && { name: "none", label: "Remove the bounds", type: "checkbox" },
+    ],
     run(values) {
       const [min, max] = ["min", "max"].map((end) => [..."xyz"].map((axis) => values[end + axis]));
       return save({ section: "bounds", fields: values.none ? null : { min, max } });
@@ -133,11 +204,18 @@ function editBounds() {
 
 export const planTab = {
   label: "Plan",
-  hint: () => (currentFloor()?.plan ? "Check that the scale is right, then go on to Anchors." : "Upload a plan as PNG, JPEG or WebP, and set its scale. With no plan, go on to Anchors and use the grid."),
+  hint: () =>
+    currentFloor()?.plan
+      ? "Check that the scale is right, then go on to Anchors."
+      : "Upload a plan as PNG, JPEG or WebP, and set its scale. With no plan, go on to Anchors and use the grid.",
   actions() {
     const floor = currentFloor();
     return [
-      { label: floor?.plan ? "Replace the plan" : "Upload a plan", run: choosePlan, style: floor?.plan ? "" : "primary" },
+      {
+        label: floor?.plan ? "Replace the plan" : "Upload a plan",
+        run: choosePlan,
+        style: floor?.plan ? "" : "primary",
+      },
       floor?.plan && { label: "Set the scale", run: scalePlan },
       { label: "Add a floor", run: addFloor },
       { label: "Bounds", run: editBounds },
@@ -150,7 +228,10 @@ export const planTab = {
     key: `floor ${floor.id}`,
     shape: "zone",
     title: label(floor),
-    detail: joined(`at ${metres(floor.elevation)}`, floor.plan ? `plan ${metres(floor.plan.width_m)} wide` : "no plan"),
+    detail: joined(
+      `at ${metres(floor.elevation)}`,
+      floor.plan ? `plan ${metres(floor.plan.width_m)} wide` : "no plan",
+    ),
     current: floor.id === state.floor,
     run: () => update({ floor: floor.id }),
   }),

@@ -1,4 +1,4 @@
-// What can be dragged, or moved with the arrow keys: anchors, spots and the selected zone's corners.
+// What is moved by dragging or by arrow keys: anchors, spots and the selected zone's corners.
 
 import { complain, toast } from "../dialog.js";
 import { toCentimetre } from "../format.js";
@@ -30,7 +30,8 @@ async function commit(item) {
   if (!shape) return;
   try {
     await save(changing(item, { [field]: shape }));
-    const undo = () => save(changing(item, { [field]: before })).then(() => toast("Undone"), complain);
+    const undo = () =>
+      save(changing(item, { [field]: before })).then(() => toast("Undone"), complain);
     toast(`${item.polygon ? "Reshaped" : "Moved"} ${label(item)}`, { undo });
   } catch (error) {
     complain(error);
@@ -40,7 +41,10 @@ async function commit(item) {
 
 function commitSoon(item) {
   clearTimeout(timers.get(keyOf(item)));
-  timers.set(keyOf(item), setTimeout(() => commit(item), SETTLE_MS));
+  timers.set(
+    keyOf(item),
+    setTimeout(() => commit(item), SETTLE_MS),
+  );
 }
 
 /** A handle's `moved(point)` gives its item's new shape. */
@@ -54,12 +58,20 @@ function zoneHandles(item) {
   const polygon = shapeOf(item);
   return edges(polygon).flatMap((edge, i) => [
     {
-      key: `${keyOf(item)} corner ${i}`, item, at: polygon[i], style: "corner", title: `Corner ${i + 1} of ${label(item)}`,
+      key: `${keyOf(item)} corner ${i}`,
+      item,
+      at: polygon[i],
+      style: "corner",
+      title: `Corner ${i + 1} of ${label(item)}`,
       others: polygon.toSpliced(i, 1),
       moved: (point) => polygon.with(i, point),
     },
     {
-      key: `${keyOf(item)} middle ${i}`, item, at: midpoint(...edge), style: "middle", title: `Add a corner after ${i + 1}`,
+      key: `${keyOf(item)} middle ${i}`,
+      item,
+      at: midpoint(...edge),
+      style: "middle",
+      title: `Add a corner after ${i + 1}`,
       moved: (point) => polygon.toSpliced(i + 1, 0, point),
       corner: `${keyOf(item)} corner ${i + 1}`,
     },
@@ -94,12 +106,21 @@ function onKey(handle, event) {
 
 function makeMarker({ at, style = "" }) {
   const icon = L.divIcon({ className: `handle ${style}`, iconSize: [SIZE_PX, SIZE_PX] });
-  const marker = L.marker(toLatLng(at), { icon, draggable: true, zIndexOffset: style === "corner" ? 1000 : 0 }).addTo(map);
+  const marker = L.marker(toLatLng(at), {
+    icon,
+    draggable: true,
+    zIndexOffset: style === "corner" ? 1000 : 0,
+  }).addTo(map);
   marker.on("dragstart", () => (dragged = marker));
   marker.on("drag", () => {
     const { item, moved, others } = marker.handle;
     const point = toPoint(marker.getLatLng());
-    setDraft(item, moved(item.polygon ? snapped(point, others ?? item.polygon, item.id) : point.map(toCentimetre)));
+    setDraft(
+      item,
+      moved(
+        item.polygon ? snapped(point, others ?? item.polygon, item.id) : point.map(toCentimetre),
+      ),
+    );
   });
   marker.on("dragend", () => {
     dragged = null;
@@ -119,11 +140,15 @@ function render() {
   const handles = state.editing ? [...zones.flatMap(zoneHandles), ...points.map(pointHandle)] : [];
   const keys = new Set(handles.map((handle) => handle.key));
   for (const [key, marker] of markers) {
-    if (!keys.has(key)) markers.delete(key) && marker.remove();
+    if (keys.has(key)) continue;
+    markers.delete(key);
+    marker.remove();
   }
   for (const handle of handles) {
     if (!markers.has(handle.key)) markers.set(handle.key, makeMarker(handle));
-    const marker = Object.assign(markers.get(handle.key), { handle }).setLatLng(toLatLng(handle.at));
+    const marker = Object.assign(markers.get(handle.key), { handle }).setLatLng(
+      toLatLng(handle.at),
+    );
     marker.getElement().ariaLabel = marker.getElement().title = handle.title;
   }
 }
@@ -131,7 +156,9 @@ function render() {
 /** Gives the keyboard to an item's first handle. */
 export function focusHandle(item) {
   (markers.get(keyOf(item)) ?? markers.get(`${keyOf(item)} corner 0`))?.getElement().focus();
-  toast(`Drag, or use the arrow keys (Shift: further).${item.polygon ? " Tab goes to the next corner, and Delete removes one." : ""}`);
+  toast(
+    `Drag, or use the arrow keys (Shift: further).${item.polygon ? " Tab goes to the next corner, and Delete removes one." : ""}`,
+  );
 }
 
 export function startHandles() {

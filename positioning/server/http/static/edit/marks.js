@@ -14,10 +14,18 @@ import { adding, changing, confirmRemoval, floorField, nameField, save } from ".
 let anchorHeight = 2;
 
 function placeFields([x, y], height) {
-  return [numberField("x", "x (m)", x), numberField("y", "y (m)", y), numberField("height", "Above floor (m)", height, { autofocus: true })];
+  return [
+    numberField("x", "x (m)", x),
+    numberField("y", "y (m)", y),
+    numberField("height", "Above floor (m)", height, { autofocus: true }),
+  ];
 }
 
-const positionFrom = ({ x, y, height, floor = state.floor }) => [x, y, toCentimetre(elevationOf(floor) + height)];
+const positionFrom = ({ x, y, height, floor = state.floor }) => [
+  x,
+  y,
+  toCentimetre(elevationOf(floor) + height),
+];
 
 /** With no id, asks for one. */
 async function placeAnchor(id) {
@@ -25,7 +33,10 @@ async function placeAnchor(id) {
   if (!point) return;
   ask({
     title: id ? `Place ${id}` : "Add an anchor",
-    fields: [!id && { name: "id", label: "Id, as its agent reports it", maxLength: 128, autofocus: true }, ...placeFields(point, anchorHeight)],
+    fields: [
+      !id && { name: "id", label: "Id, as its agent reports it", maxLength: 128, autofocus: true },
+      ...placeFields(point, anchorHeight),
+    ],
     run(values) {
       anchorHeight = values.height;
       const fields = { position: positionFrom(values) };
@@ -40,7 +51,11 @@ async function markSpots() {
   const prompt = "Click each spot at which you will stand.";
   for (let number = 1, points; (points = await pickPoints(prompt, 1, "Stop")); number++) {
     while (find("spot", `spot-${number}`)) number++;
-    const position = positionFrom({ x: points[0][0], y: points[0][1], height: state.site.device_height });
+    const position = positionFrom({
+      x: points[0][0],
+      y: points[0][1],
+      height: state.site.device_height,
+    });
     save(adding("survey_spots", `spot-${number}`, { position })).catch(complain);
   }
 }
@@ -56,7 +71,12 @@ function editMark(item) {
       named && nameField(item.name, { required: false, placeholder: item.id }),
     ],
     async run(values) {
-      await save(changing(item, { position: positionFrom(values), ...(named && { name: values.name || null }) }));
+      await save(
+        changing(item, {
+          position: positionFrom(values),
+          ...(named && { name: values.name || null }),
+        }),
+      );
       reveal(item.kind, item.id);
     },
   });
@@ -74,18 +94,29 @@ export function markActions(kind, id) {
 
 export const anchorTab = {
   label: "Anchors",
-  hint: () => "An anchor is listed as soon as its agent reports. Choose it to place it; after that, drag it on the map.",
+  hint: () =>
+    "An anchor is listed as soon as its agent reports. Choose it to place it; after that, drag it on the map.",
   actions: () => [{ label: "Add an anchor by its id", run: placeAnchor }],
   items: anchors,
-  row: (anchor) => ({ ...anchorRow(anchor), ...(!anchor.position && { aside: "Place", run: () => placeAnchor(anchor.id) }) }),
+  row: (anchor) => ({
+    ...anchorRow(anchor),
+    ...(!anchor.position && { aside: "Place", run: () => placeAnchor(anchor.id) }),
+  }),
   note: () => state.site.warnings.map((warning) => `Note: ${warning}.`).join("\n"),
-  empty: "No anchor has reported yet. On each, run:\npositioning agent --anchor ID --server HOST:50051",
+  empty:
+    "No anchor has reported yet. On each, run:\npositioning agent --anchor ID --server HOST:50051",
 };
 
 export const spotTab = {
   label: "Spots",
-  hint: () => "For more accuracy, mark spots that you can find again. The command “positioning survey” then leads you from one to the next.",
+  hint: () =>
+    "For more accuracy, mark spots that you can find again. The command “positioning survey” then leads you from one to the next.",
   actions: () => [{ label: "Mark spots", run: markSpots, style: "primary" }],
   items: () => matching(state.site.survey_spots),
-  row: (spot) => ({ ...selects("spot", spot.id), shape: "ring", title: spot.id, detail: joined(metres(...spot.position), floorLabel(spot)) }),
+  row: (spot) => ({
+    ...selects("spot", spot.id),
+    shape: "ring",
+    title: spot.id,
+    detail: joined(metres(...spot.position), floorLabel(spot)),
+  }),
 };

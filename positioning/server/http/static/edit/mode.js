@@ -11,7 +11,13 @@ import { anchorTab, markActions, spotTab } from "./marks.js";
 import { cancelPicking, startPicker } from "./picker.js";
 import { zoneActions, zoneTab } from "./zones.js";
 
-export const EDIT_TABS = { plan: planTab, anchors: anchorTab, zones: zoneTab, devices: deviceTab, spots: spotTab };
+export const EDIT_TABS = {
+  plan: planTab,
+  anchors: anchorTab,
+  zones: zoneTab,
+  devices: deviceTab,
+  spots: spotTab,
+};
 
 export async function setEditing(editing, tab = editing ? "plan" : "tags") {
   if (!state.status || (editing && !state.status.may_edit && !(await askForToken("admin")))) return;

@@ -21,7 +21,9 @@ let redraw;
 export function pickPoints(prompt, count = null, wayOut = "Cancel") {
   cancelPicking();
   const cameFrom = document.activeElement;
-  const middle = toPoint(map.getCenter()).map((value) => toCentimetre(Math.round(value / keyStep()) * keyStep()));
+  const middle = toPoint(map.getCenter()).map((value) =>
+    toCentimetre(Math.round(value / keyStep()) * keyStep()),
+  );
   const cursor = lastCursor && map.getBounds().contains(toLatLng(lastCursor)) ? lastCursor : middle;
   setText($("picker-prompt"), prompt);
   setText($("picker-cancel"), wayOut);
@@ -42,12 +44,16 @@ export function nudged(point, { key, shiftKey }) {
   return DIRECTIONS[key]?.map((sign, axis) => toCentimetre(point[axis] + sign * step));
 }
 
-/** Lines a corner up with other corners, so that rooms come out square and meet their neighbours. */
+/** Lines a corner up with others, so that rooms come out square and meet their neighbours. */
 export function snapped(point, own, except = null) {
-  const others = onFloor("zones").filter((zone) => zone.id !== except).flatMap((zone) => zone.polygon);
+  const others = onFloor("zones")
+    .filter((zone) => zone.id !== except)
+    .flatMap((zone) => zone.polygon);
   const reach = SNAP_PX / pixelsPerMetre();
   return point.map((value, axis) => {
-    const near = [...own, ...others].map((corner) => corner[axis]).filter((at) => Math.abs(at - value) < reach);
+    const near = [...own, ...others]
+      .map((corner) => corner[axis])
+      .filter((at) => Math.abs(at - value) < reach);
     return near.sort((a, b) => Math.abs(a - value) - Math.abs(b - value))[0] ?? toCentimetre(value);
   });
 }
@@ -81,7 +87,9 @@ function render() {
 /** Setting the first or the last point again closes a polygon. */
 function setPoint(reachPx) {
   const { points, cursor, count } = job;
-  const again = [points[0], points.at(-1)].some((point) => point && distance(point, cursor) * pixelsPerMetre() <= reachPx);
+  const again = [points[0], points.at(-1)].some(
+    (point) => point && distance(point, cursor) * pixelsPerMetre() <= reachPx,
+  );
   if (!again) points.push(cursor);
   if (points.length === count || (again && count === null && points.length >= 3)) finish(points);
   else render();
@@ -94,7 +102,8 @@ function takeBack() {
 }
 
 function point({ latlng }) {
-  job.cursor = job.count === null ? snapped(toPoint(latlng), job.points) : toPoint(latlng).map(toCentimetre);
+  job.cursor =
+    job.count === null ? snapped(toPoint(latlng), job.points) : toPoint(latlng).map(toCentimetre);
   render();
 }
 
@@ -121,7 +130,17 @@ function draw(context, view) {
     circle(context, pixel, 5);
     paint(context, { fill: theme.surface, stroke: theme.accent, width: 2 });
   }
-  trace(context, [[x - 14, y], [x + 14, y], [x, y], [x, y - 14], [x, y + 14]], false);
+  trace(
+    context,
+    [
+      [x - 14, y],
+      [x + 14, y],
+      [x, y],
+      [x, y - 14],
+      [x, y + 14],
+    ],
+    false,
+  );
   paint(context, { stroke: theme.surface, width: 4 });
   paint(context, { stroke: theme.accent, width: 1.5 });
 }

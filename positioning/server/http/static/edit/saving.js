@@ -21,13 +21,24 @@ export const removing = ({ section, id }) => ({ section, id });
 
 /** An id made from a name, which no other item of that kind has. */
 export function idFor(kind, name) {
-  const stem = name.toLowerCase().match(/[\p{L}\p{M}\p{N}]+/gu)?.join("-").slice(0, 100) ?? kind;
+  const stem =
+    name
+      .toLowerCase()
+      .match(/[\p{L}\p{M}\p{N}]+/gu)
+      ?.join("-")
+      .slice(0, 100) ?? kind;
   let id = stem;
   for (let n = 2; find(kind, id); n++) id = `${stem}-${n}`;
   return id;
 }
 
-export const nameField = (value, more) => ({ name: "name", label: "Name", maxLength: 128, value: value ?? "", ...more });
+export const nameField = (value, more) => ({
+  name: "name",
+  label: "Name",
+  maxLength: 128,
+  value: value ?? "",
+  ...more,
+});
 
 export function floorField(value) {
   const options = state.site.floors.map((floor) => [floor.id, label(floor)]);
@@ -36,5 +47,6 @@ export function floorField(value) {
 
 export async function confirmRemoval(item, text, ...others) {
   const run = () => save(removing(item), ...others);
-  if (await ask({ title: `Delete ${label(item)}?`, text, submit: "Delete", run })) update({ selected: null });
+  if (await ask({ title: `Delete ${label(item)}?`, text, submit: "Delete", run }))
+    update({ selected: null });
 }

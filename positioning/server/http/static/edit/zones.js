@@ -2,7 +2,6 @@
 
 import { ask } from "../dialog.js";
 import { joined } from "../format.js";
-import { area } from "../geometry.js";
 import { reveal } from "../map/selection.js";
 import { matching, zoneRow } from "../panel/lists.js";
 import { find, floorLabel, floorOf, label } from "../site.js";
@@ -19,11 +18,18 @@ const cornersField = (polygon) => ({
 });
 
 function parseCorners(text) {
-  return text.split("\n").filter((line) => line.trim()).map((line) => {
-    const corner = line.trim().split(/\s*[,;\s]\s*/).map(parseFloat);
-    if (corner.length !== 2 || !corner.every(Number.isFinite)) throw new Error(`“${line}” is no corner; write it like 4.5, 2`);
-    return corner;
-  });
+  return text
+    .split("\n")
+    .filter((line) => line.trim())
+    .map((line) => {
+      const corner = line
+        .trim()
+        .split(/\s*[,;\s]\s*/)
+        .map(parseFloat);
+      if (corner.length !== 2 || !corner.every(Number.isFinite))
+        throw new Error(`“${line}” is no corner; write it like 4.5, 2`);
+      return corner;
+    });
 }
 
 async function drawZone() {
@@ -33,7 +39,8 @@ async function drawZone() {
   ask({
     title: "Name the zone",
     fields: [nameField(""), cornersField(polygon)],
-    run: ({ name, corners }) => save(adding("zones", idFor("zone", name), { name, floor, polygon: parseCorners(corners) })),
+    run: ({ name, corners }) =>
+      save(adding("zones", idFor("zone", name), { name, floor, polygon: parseCorners(corners) })),
   });
 }
 
@@ -59,8 +66,12 @@ export function zoneActions(id) {
 
 export const zoneTab = {
   label: "Zones",
-  hint: () => "Draw a zone for each room. Choose one to drag its corners: the dots between them add a corner, and a double click removes one.",
+  hint: () =>
+    "Draw a zone for each room. Choose one to drag its corners: the dots between them add a corner, and a double click removes one.",
   actions: () => [{ label: "Draw a zone", run: drawZone, style: "primary" }],
   items: () => matching(state.site.zones),
-  row: (zone) => ({ ...zoneRow(zone), detail: joined(`${area(zone.polygon).toFixed(1)} m²`, floorLabel(zone)) }),
+  row: (zone) => ({
+    ...zoneRow(zone),
+    detail: joined(`${zone.area.toFixed(1)} m²`, floorLabel(zone)),
+  }),
 };

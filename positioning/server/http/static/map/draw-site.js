@@ -1,8 +1,8 @@
 // Draws what stands still: the grid, the bounds, zones, the heat map, anchors and survey spots.
 
 import { roundStep } from "../format.js";
-import { area, boxOf, crossings } from "../geometry.js";
-import { currentFloor, label, onFloor, planCorners, shapeOf } from "../site.js";
+import { boxOf, crossings } from "../geometry.js";
+import { currentFloor, label, onFloor, planCorners, shapeOf, zonesBySize } from "../site.js";
 import { isSelected, state } from "../state.js";
 import { theme, zoneColour } from "../theme.js";
 import { circle, Labels, paint, surface, trace } from "./surface.js";
@@ -17,13 +17,12 @@ export function startSiteDrawing() {
     const plan = currentFloor()?.plan;
     drawGrid(context, view, plan);
     drawBounds(context, view, plan);
-    // A small zone may lie within a large one.
-    const zones = onFloor("zones").sort((a, b) => area(b.polygon) - area(a.polygon));
+    const zones = zonesBySize().reverse(); // a small one may lie within a large one
     for (const zone of zones) drawZone(context, view, zone, plan);
     if (state.heat && !state.editing) drawHeat(context, view, state.heat);
-    const names = new Labels(context, view.scale > 40 ? 14 : 12, 600);
-    for (const zone of zones.reverse()) nameZone(names, view, zone);
-    const labels = new Labels(context, 11, 500);
+    const labels = new Labels(context).inFont(view.scale > 40 ? 14 : 12, 600);
+    for (const zone of zones.reverse()) nameZone(labels, view, zone);
+    labels.inFont(11, 500);
     for (const anchor of onFloor("anchors")) drawAnchor(context, view, anchor, labels);
     for (const spot of onFloor("survey_spots")) drawSpot(context, view, spot, labels);
   });
@@ -32,14 +31,13 @@ export function startSiteDrawing() {
 function drawGrid(context, view, plan) {
   const step = roundStep(GRID_PX / view.scale);
   const seen = map.getBounds();
-  context.beginPath();
+  context.fillStyle = theme.grid;
   for (let x = Math.ceil(seen.getWest() / step) * step; x < seen.getEast(); x += step) {
-    context.rect(Math.round(view.x(x)), 0, 1, view.height);
+    context.fillRect(Math.round(view.x(x)), 0, 1, view.height);
   }
   for (let y = Math.ceil(seen.getSouth() / step) * step; y < seen.getNorth(); y += step) {
-    context.rect(0, Math.round(view.y(y)), view.width, 1);
+    context.fillRect(0, Math.round(view.y(y)), view.width, 1);
   }
-  paint(context, { fill: theme.grid });
   if (plan) context.clearRect(...view.rectangle(planCorners(plan)));
 }
 
@@ -66,7 +64,7 @@ function drawZone(context, view, zone, plan) {
 }
 
 /** In the middle of the zone's widest stretch at half its height, which is inside even an L. */
-function nameZone(names, view, zone) {
+function nameZone(labels, view, zone) {
   const polygon = shapeOf(zone);
   const [[, low], [, high]] = boxOf(polygon);
   const across = crossings(polygon, (low + high) / 2);
@@ -74,8 +72,9 @@ function nameZone(names, view, zone) {
   const [left, right] = stretches.sort((a, b) => b[1] - b[0] - (a[1] - a[0]))[0] ?? [0, 0];
   const at = view.pixel([(left + right) / 2, (low + high) / 2]);
   if (!view.holds(...at, 100) || (right - left) * view.scale < 24) return;
-  const [text, width] = names.measure(label(zone));
-  if (width < (right - left) * view.scale && names.claim(at, width, 16)) names.write(text, at, theme.muted);
+  const [text, width] = labels.measure(label(zone));
+  if (width < (right - left) * view.scale && labels.claim(at, width + 8, 16))
+    labels.write(text, at, theme.muted);
 }
 
 function drawHeat(context, view, { image, corners }) {
@@ -90,7 +89,13 @@ function drawAnchor(context, view, anchor, labels) {
   const { state: health = "offline", problem } = state.health.get(anchor.id) ?? {};
   const colour = theme[health === "online" && problem ? "deaf" : health];
   const size = view.scale > DETAIL_PX_PER_M ? 9 : 6;
-  const diamond = (r) => trace(context, [[x, y - r], [x + r, y], [x, y + r], [x - r, y]]);
+  const diamond = (r) =>
+    trace(context, [
+      [x, y - r],
+      [x + r, y],
+      [x, y + r],
+      [x - r, y],
+    ]);
   if (isSelected("anchor", anchor.id)) highlight(context, [x, y]);
   diamond(size);
   paint(context, { fill: colour, stroke: theme.surface, width: 2 });
@@ -98,7 +103,14 @@ function drawAnchor(context, view, anchor, labels) {
     diamond(size / 2);
     paint(context, { fill: theme.surface });
   } else if (health === "offline") {
-    trace(context, [[x - size / 3, y], [x + size / 3, y]], false);
+    trace(
+      context,
+      [
+        [x - size / 3, y],
+        [x + size / 3, y],
+      ],
+      false,
+    );
     paint(context, { stroke: theme.surface, width: 2 });
   }
   nameMark(labels, view, anchor, [x, y]);
@@ -124,7 +136,7 @@ function nameMark(labels, view, item, [x, y]) {
   if (view.scale < DETAIL_PX_PER_M && !isSelected(item.kind, item.id)) return;
   const [text, width] = labels.measure(label(item));
   // Anchors hang on walls, so the name goes on the side that faces the middle.
-  const side = x < view.width * 0.6 ? 1 : -1;
+  const side = x < view.width * 0.52 ? 1 : -1;
   const at = [x + side * (width / 2 + (state.editing ? 19 : 13)), y];
   if (labels.claim(at, width, 12)) labels.write(text, at, theme.muted);
 }

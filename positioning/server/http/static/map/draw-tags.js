@@ -4,7 +4,7 @@ import { ellipseOf } from "../geometry.js";
 import { floorOf } from "../site.js";
 import { isSelected, shownTime, state } from "../state.js";
 import { presence, tagLabel, tagMatches, TRAIL_S } from "../tags.js";
-import { tagColour, theme } from "../theme.js";
+import { TAG_COLOURS, tagColour, theme } from "../theme.js";
 import { dot, glow } from "./sprites.js";
 import { circle, Labels, paint, surface } from "./surface.js";
 
@@ -13,7 +13,6 @@ const MOST_WITH_ELLIPSES = 40;
 const MOST_WITH_NAMES = 80;
 const MOST_WITH_TRAILS = 80;
 const GLIDE_MS = 280;
-const GLIDING = ["x", "y", "var_x", "cov_xy", "var_y"];
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
 
 /** What the last frame showed: {tag, x, y} in pixels. */
@@ -21,27 +20,33 @@ export let drawn = [];
 let drawnAt = 0;
 
 export function startTagDrawing() {
-  surface("tags", ["tags", "status", "selected", "search", "layers", "editing", "path"], (context, view) => {
-    const moving = place(view);
-    const matching = drawn.filter((mark) => mark.matches);
-    const chosen = drawn.filter((mark) => mark.selected);
-    const upTo = (most) => (matching.length <= most ? [...chosen, ...matching.filter((m) => !m.selected)] : chosen);
-    if (state.path) drawPath(context, view, state.path);
-    if (state.layers.ellipses && !state.editing) {
-      context.save();
-      clipToBounds(context, view);
-      for (const mark of upTo(MOST_WITH_ELLIPSES)) drawEllipse(context, view, mark, matching.length);
-      context.restore();
-    }
-    if (state.layers.trails && !state.editing) {
-      for (const mark of upTo(MOST_WITH_TRAILS)) drawTrail(context, view, mark);
-    }
-    const radius = drawn.length > 600 ? 3 : drawn.length > MOST_WITH_NAMES ? 4.5 : 7;
-    for (const mark of drawn) drawDot(context, mark, radius);
-    for (const mark of chosen) drawChosen(context, mark);
-    drawNames(context, upTo(MOST_WITH_NAMES));
-    return moving;
-  });
+  surface(
+    "tags",
+    ["tags", "status", "selected", "search", "layers", "editing", "path"],
+    (context, view) => {
+      const moving = place(view);
+      const matching = drawn.filter((mark) => mark.matches);
+      const chosen = drawn.filter((mark) => mark.selected);
+      const upTo = (most) =>
+        matching.length <= most ? [...chosen, ...matching.filter((m) => !m.selected)] : chosen;
+      if (state.path) drawPath(context, view, state.path);
+      if (state.layers.ellipses && !state.editing) {
+        context.save();
+        clipToBounds(context, view);
+        for (const mark of upTo(MOST_WITH_ELLIPSES))
+          drawEllipse(context, view, mark, matching.length);
+        context.restore();
+      }
+      if (state.layers.trails && !state.editing) {
+        for (const mark of upTo(MOST_WITH_TRAILS)) drawTrail(context, view, mark);
+      }
+      const radius = drawn.length > 600 ? 3 : drawn.length > MOST_WITH_NAMES ? 4.5 : 7;
+      drawDots(context, drawn, radius);
+      for (const mark of chosen) drawChosen(context, mark);
+      drawNames(context, upTo(MOST_WITH_NAMES));
+      return moving;
+    },
+  );
 }
 
 /** Moves each tag a step nearer its position, and says whether any has further to go. */
@@ -59,14 +64,29 @@ function place(view) {
       tag.shown = null;
       continue;
     }
-    const shown = (tag.shown ??= { x: tag.x, y: tag.y, var_x: tag.var_x, cov_xy: tag.cov_xy, var_y: tag.var_y });
-    for (const name of GLIDING) shown[name] += (tag[name] - shown[name]) * share;
+    const shown = (tag.shown ??= {
+      x: tag.x,
+      y: tag.y,
+      var_x: tag.var_x,
+      cov_xy: tag.cov_xy,
+      var_y: tag.var_y,
+    });
+    glide(shown, tag, share);
     const x = view.x(shown.x);
     const y = view.y(shown.y);
     moving ||= (Math.abs(tag.x - shown.x) + Math.abs(tag.y - shown.y)) * view.scale > 0.3;
-    if (view.holds(x, y, 30)) drawn.push({ tag, x, y, selected, fresh: heard === "fresh", matches: tagMatches(tag) });
+    if (view.holds(x, y, 30))
+      drawn.push({ tag, x, y, selected, fresh: heard === "fresh", matches: tagMatches(tag) });
   }
   return moving;
+}
+
+function glide(shown, tag, share) {
+  shown.x += (tag.x - shown.x) * share;
+  shown.y += (tag.y - shown.y) * share;
+  shown.var_x += (tag.var_x - shown.var_x) * share;
+  shown.cov_xy += (tag.cov_xy - shown.cov_xy) * share;
+  shown.var_y += (tag.var_y - shown.var_y) * share;
 }
 
 /** No tag can be beyond them. */
@@ -83,24 +103,39 @@ function drawEllipse(context, view, { tag, x, y, selected, fresh }, among) {
   if (!fresh && !selected) return;
   const { major, minor, angle } = ellipseOf(tag.shown);
   const [a, b] = [major * view.scale, minor * view.scale];
-  const strength = selected ? 1.7 : Math.min(1, 3 / Math.sqrt(among)) * (state.selected?.kind === "tag" ? 0.4 : 1);
+  const strength = selected
+    ? 1.7
+    : Math.min(1, 3 / Math.sqrt(among)) * (state.selected?.kind === "tag" ? 0.4 : 1);
   context.save();
   context.translate(x, y);
   context.rotate(-angle);
   // A glow would tint the heat map, and many of them cost more than all else together.
   if (!state.layers.heat && (selected || among <= MOST_WITH_GLOW)) {
-    Object.assign(context, { globalAlpha: 0.24 * strength }).drawImage(glow(tagColour(tag)), -a, -b, 2 * a, 2 * b);
+    Object.assign(context, { globalAlpha: 0.24 * strength }).drawImage(
+      glow(tagColour(tag)),
+      -a,
+      -b,
+      2 * a,
+      2 * b,
+    );
   }
   context.beginPath();
   context.ellipse(0, 0, a, b, 0, 0, 2 * Math.PI);
-  paint(context, { stroke: tagColour(tag), strokeAlpha: 0.45 * strength, width: selected ? 1.5 : 1 });
+  paint(context, {
+    stroke: tagColour(tag),
+    strokeAlpha: 0.45 * strength,
+    width: selected ? 1.5 : 1,
+  });
   context.restore();
 }
 
 /** Curves from the middle of one step to the middle of the next, and fades with age. */
 function drawTrail(context, view, { tag, x, y }) {
   const now = shownTime();
-  const points = [...tag.trail.slice(0, -1).map((point) => [...view.pixel(point), point[2]]), [x, y, now]];
+  const points = [
+    ...tag.trail.slice(0, -1).map((point) => [...view.pixel(point), point[2]]),
+    [x, y, now],
+  ];
   Object.assign(context, { strokeStyle: tagColour(tag), lineCap: "butt" });
   let from = points[0];
   points.forEach(([px, py, time], i) => {
@@ -129,30 +164,57 @@ function drawPath(context, view, { tag, positions }) {
   paint(context, { stroke: tagColour(tag), strokeAlpha: 0.55, width: 1.5, dash: [1, 4] });
 }
 
-function drawDot(context, { tag, x, y, fresh, matches }, radius) {
-  const { canvas, side } = dot(tagColour(tag), radius, fresh);
-  context.globalAlpha = matches ? 1 : 0.18;
-  context.drawImage(canvas, x - side / 2, y - side / 2, side, side);
+function drawDots(context, marks, radius) {
+  const [stale, fresh] = [false, true].map((solid) =>
+    TAG_COLOURS.map((colour) => dot(colour, radius, solid)),
+  );
+  // On whole pixels a picture is copied without filtering. In a crowd, nobody sees the steps.
+  const snap = marks.length > MOST_WITH_NAMES ? Math.round : (at) => at;
+  let faint = false;
+  for (const mark of marks) {
+    if (faint === mark.matches) {
+      faint = !faint;
+      context.globalAlpha = faint ? 0.18 : 1;
+    }
+    const { canvas, side } = (mark.fresh ? fresh : stale)[mark.tag.colour % TAG_COLOURS.length];
+    context.drawImage(canvas, snap(mark.x - side / 2), snap(mark.y - side / 2), side, side);
+  }
+  context.globalAlpha = 1;
 }
 
 function drawChosen(context, mark) {
   circle(context, [mark.x, mark.y], 14);
-  paint(context, { fill: tagColour(mark.tag), fillAlpha: 0.25, stroke: tagColour(mark.tag), width: 1.5 });
-  drawDot(context, { ...mark, matches: true }, 7);
+  paint(context, {
+    fill: tagColour(mark.tag),
+    fillAlpha: 0.25,
+    stroke: tagColour(mark.tag),
+    width: 1.5,
+  });
+  drawDots(context, [{ ...mark, matches: true }], 7);
 }
 
 function drawNames(context, marks) {
-  const labels = new Labels(context, 12, 600);
+  const labels = new Labels(context).inFont(12, 600);
   for (const { x, y } of marks) labels.reserve([x, y], 16, 16);
   for (const { tag, x, y, fresh } of marks) {
     const [text, textWidth] = labels.measure(tagLabel(tag));
     const width = textWidth + 14;
-    const places = [[x, y - 24], [x, y + 24], [x + width / 2 + 14, y], [x - width / 2 - 14, y]];
+    const places = [
+      [x, y - 24],
+      [x, y + 24],
+      [x + width / 2 + 14, y],
+      [x - width / 2 - 14, y],
+    ];
     const at = places.find((place) => labels.claim(place, width, 21));
     if (!at) continue;
     context.beginPath();
     context.roundRect(at[0] - width / 2, at[1] - 10, width, 20, 10);
-    paint(context, { fill: theme.surface, fillAlpha: 0.95, stroke: tagColour(tag), strokeAlpha: 0.7 });
+    paint(context, {
+      fill: theme.surface,
+      fillAlpha: 0.95,
+      stroke: tagColour(tag),
+      strokeAlpha: 0.7,
+    });
     context.fillStyle = fresh ? theme.text : theme.muted;
     context.fillText(text, at[0], at[1] + 0.5);
   }

@@ -1,8 +1,8 @@
 // Selecting things, on the map or from a list.
 
 import { $ } from "../dom.js";
-import { area, boxOf, contains, distance, midpoint } from "../geometry.js";
-import { find, floorOf, onFloor, shapeOf } from "../site.js";
+import { boxOf, contains, distance, midpoint } from "../geometry.js";
+import { find, floorOf, onFloor, shapeOf, zonesBySize } from "../site.js";
 import { state, update, watch } from "../state.js";
 import { drawn } from "./draw-tags.js";
 import { currentView } from "./surface.js";
@@ -21,16 +21,21 @@ export function reveal(kind, id) {
 function markAt({ x, y }) {
   const view = currentView();
   const marks = [
-    ...drawn.map((mark) => ({ kind: "tag", id: mark.tag.id, away: distance([mark.x, mark.y], [x, y]) })),
-    ...onFloor("anchors").map((item) => ({ kind: "anchor", id: item.id, away: distance(view.pixel(item.position), [x, y]) })),
+    ...drawn.map((mark) => ({
+      kind: "tag",
+      id: mark.tag.id,
+      away: distance([mark.x, mark.y], [x, y]),
+    })),
+    ...onFloor("anchors").map((item) => ({
+      kind: "anchor",
+      id: item.id,
+      away: distance(view.pixel(item.position), [x, y]),
+    })),
   ];
   return marks.filter((mark) => mark.away < REACH_PX).sort((a, b) => a.away - b.away)[0];
 }
 
-function zoneAt(point) {
-  const around = onFloor("zones").filter((zone) => contains(zone.polygon, point));
-  return around.sort((a, b) => area(a.polygon) - area(b.polygon))[0];
-}
+const zoneAt = (point) => zonesBySize().find((zone) => contains(zone.polygon, point));
 
 export function startSelection() {
   map.on("click", ({ containerPoint, latlng }) => {
@@ -39,11 +44,15 @@ export function startSelection() {
     update({ selected: hit ? { kind: hit.kind, id: hit.id } : null });
   });
   map.on("mousemove", ({ containerPoint }) => {
-    $("map").classList.toggle("pointing", Boolean(state.site && !state.picking && markAt(containerPoint)));
+    $("map").classList.toggle(
+      "pointing",
+      Boolean(state.site && !state.picking && markAt(containerPoint)),
+    );
   });
   // A selected tag takes the map with it up the stairs.
   watch(["tags"], () => {
-    const tag = state.selected?.kind === "tag" && !state.editing && state.tags.get(state.selected.id);
+    const tag =
+      state.selected?.kind === "tag" && !state.editing && state.tags.get(state.selected.id);
     if (tag && floorOf(tag) !== state.floor) update({ floor: floorOf(tag) });
   });
 }

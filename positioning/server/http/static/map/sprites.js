@@ -8,7 +8,10 @@ const sprites = new Map();
 
 function sprite(key, side, ratio, draw) {
   if (!sprites.has(key)) {
-    const canvas = Object.assign(document.createElement("canvas"), { width: side * ratio, height: side * ratio });
+    const canvas = Object.assign(document.createElement("canvas"), {
+      width: side * ratio,
+      height: side * ratio,
+    });
     const context = canvas.getContext("2d");
     context.scale(ratio, ratio);
     draw(context, [side / 2, side / 2]);
@@ -19,12 +22,17 @@ function sprite(key, side, ratio, draw) {
 
 /** A tag: solid while it is heard, and a ring once it is stale. */
 export function dot(colour, radius, fresh) {
-  return sprite(colour + radius + fresh + theme.surface, 2 * Math.ceil(radius * 1.3), Math.min(Math.ceil(devicePixelRatio), 2), (context, middle) => {
-    circle(context, middle, radius * 1.3);
-    paint(context, { fill: theme.surface });
-    circle(context, middle, fresh ? radius : radius * 0.8);
-    paint(context, fresh ? { fill: colour } : { stroke: colour, width: radius * 0.35 });
-  });
+  return sprite(
+    colour + radius + fresh + theme.surface,
+    2 * Math.ceil(radius * 1.3),
+    Math.min(Math.ceil(devicePixelRatio), 2),
+    (context, middle) => {
+      circle(context, middle, radius * 1.3);
+      paint(context, { fill: theme.surface });
+      circle(context, middle, fresh ? radius : radius * 0.8);
+      paint(context, fresh ? { fill: colour } : { stroke: colour, width: radius * 0.35 });
+    },
+  );
 }
 
 /** A Gaussian's density, out to the circle that holds 95 % of it. */

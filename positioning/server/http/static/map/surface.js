@@ -27,7 +27,7 @@ export function surface(name, parts, draw) {
   function frame() {
     asked = false;
     const view = currentView();
-    if (state.site && draw(cleared(canvas, view), view)) redraw();
+    if (state.site && pane.offsetParent && draw(cleared(canvas, view), view)) redraw();
   }
 
   map.on("move zoom resize", redraw);
@@ -44,10 +44,16 @@ export function currentView() {
   const x = (metres) => metres * scale - left;
   const y = (metres) => -metres * scale - top;
   return {
-    scale, width, height, corner, x, y,
+    scale,
+    width,
+    height,
+    corner,
+    x,
+    y,
     pixel: (point) => [x(point[0]), y(point[1])],
     rectangle: ([[x0, y0], [x1, y1]]) => [x(x0), y(y1), (x1 - x0) * scale, (y1 - y0) * scale],
-    holds: (px, py, margin) => px > -margin && py > -margin && px < width + margin && py < height + margin,
+    holds: (px, py, margin) =>
+      px > -margin && py > -margin && px < width + margin && py < height + margin,
   };
 }
 
@@ -60,7 +66,12 @@ function cleared(canvas, { width, height, corner }) {
   const context = canvas.getContext("2d");
   context.setTransform(ratio, 0, 0, ratio, 0, 0);
   context.clearRect(0, 0, width, height);
-  return Object.assign(context, { globalAlpha: 1, lineJoin: "round", lineCap: "round", textBaseline: "middle" });
+  return Object.assign(context, {
+    globalAlpha: 1,
+    lineJoin: "round",
+    lineCap: "round",
+    textBaseline: "middle",
+  });
 }
 
 export function trace(context, pixels, closed = true) {
@@ -70,11 +81,18 @@ export function trace(context, pixels, closed = true) {
 }
 
 /** Fills and strokes the current path. */
-export function paint(context, { fill, fillAlpha = 1, stroke, strokeAlpha = 1, width = 1, dash = [] }) {
+export function paint(
+  context,
+  { fill, fillAlpha = 1, stroke, strokeAlpha = 1, width = 1, dash = [] },
+) {
   if (fill) Object.assign(context, { fillStyle: fill, globalAlpha: fillAlpha }).fill();
   if (stroke) {
     context.setLineDash(dash);
-    Object.assign(context, { strokeStyle: stroke, globalAlpha: strokeAlpha, lineWidth: width }).stroke();
+    Object.assign(context, {
+      strokeStyle: stroke,
+      globalAlpha: strokeAlpha,
+      lineWidth: width,
+    }).stroke();
     context.setLineDash([]);
   }
   context.globalAlpha = 1;
@@ -89,16 +107,20 @@ export function circle(context, [x, y], radius) {
 export class Labels {
   #taken = [];
 
-  constructor(context, size, weight) {
+  constructor(context) {
     this.context = context;
-    this.size = size;
-    Object.assign(context, { font: `${weight} ${size}px ${theme.font}`, textAlign: "center" });
+  }
+
+  inFont(size, weight) {
+    Object.assign(this.context, { font: `${weight} ${size}px ${theme.font}`, textAlign: "center" });
+    return this;
   }
 
   /** The text, cut short if need be, and its width. */
   measure(text, longest = 26) {
     const letters = [...text];
-    if (letters.length > longest) text = `${letters.slice(0, longest / 2).join("")}…${letters.slice(-longest / 3).join("")}`;
+    if (letters.length > longest)
+      text = `${letters.slice(0, longest / 2).join("")}…${letters.slice(-longest / 3).join("")}`;
     return [text, this.context.measureText(text).width];
   }
 
@@ -107,14 +129,20 @@ export class Labels {
   }
 
   claim([x, y], width, height) {
-    const free = this.#taken.every(([ox, oy, w, h]) => Math.abs(x - ox) * 2 > width + w || Math.abs(y - oy) * 2 > height + h);
+    const free = this.#taken.every(
+      ([ox, oy, w, h]) => Math.abs(x - ox) * 2 > width + w || Math.abs(y - oy) * 2 > height + h,
+    );
     if (free) this.reserve([x, y], width, height);
     return free;
   }
 
   /** With a halo, to be legible on any plan. */
   write(text, at, colour) {
-    Object.assign(this.context, { strokeStyle: theme.surface, lineWidth: 3, globalAlpha: 0.8 }).strokeText(text, ...at);
+    Object.assign(this.context, {
+      strokeStyle: theme.surface,
+      lineWidth: 3,
+      globalAlpha: 0.8,
+    }).strokeText(text, ...at);
     Object.assign(this.context, { fillStyle: colour, globalAlpha: 1 }).fillText(text, ...at);
   }
 }

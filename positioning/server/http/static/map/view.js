@@ -7,7 +7,10 @@ import { boxOf } from "../geometry.js";
 import { currentFloor, label, outline, planCorners } from "../site.js";
 import { state, update, watch } from "../state.js";
 
-const EMPTY_FLOOR = [[0, 0], [12, 8]];
+const EMPTY_FLOOR = [
+  [0, 0],
+  [12, 8],
+];
 
 export const toLatLng = ([x, y]) => L.latLng(y, x);
 export const toPoint = ({ lat, lng }) => [lng, lat];
@@ -26,7 +29,7 @@ export const map = L.map("map", {
   attributionControl: false,
   trackResize: false,
 });
-L.control.scale({ imperial: false }).addTo(map);
+L.control.scale({ imperial: false, maxWidth: 80 }).addTo(map);
 
 export const pixelsPerMetre = () => 2 ** map.getZoom();
 
@@ -36,13 +39,15 @@ let fitted = true;
 export function fit() {
   const { bounds } = state.site;
   const points = [...outline(state.floor), ...(bounds ? [bounds.min, bounds.max] : [])];
-  const box = boxOf(points.length > 2 || currentFloor()?.plan ? points : [...points, ...EMPTY_FLOOR]);
+  const box = boxOf(
+    points.length > 2 || currentFloor()?.plan ? points : [...points, ...EMPTY_FLOOR],
+  );
   // Clear of the controls, where there is room for that.
   const { x: width, y: height } = map.getSize();
   const side = Math.min(width, height) > 450 ? 70 : 20;
   map.fitBounds(box.map(toLatLng), {
     paddingTopLeft: [side, Math.max(side + 16, 56)],
-    paddingBottomRight: [side, Math.max(side - 20, 28)],
+    paddingBottomRight: [side, 50],
     maxZoom: 7.5,
     animate: false,
   });
@@ -68,7 +73,15 @@ async function showPlan() {
     const url = wanted && (await fetchImage(wanted.image));
     if (!url) loading.digest = null;
     else if (plan !== loading) URL.revokeObjectURL(url);
-    else plan.overlay = L.imageOverlay(url, [[0, 0], [1, 1]], { className: "plan", alt: "Floor plan" }).addTo(map);
+    else
+      plan.overlay = L.imageOverlay(
+        url,
+        [
+          [0, 0],
+          [1, 1],
+        ],
+        { className: "plan", alt: "Floor plan" },
+      ).addTo(map);
   }
   plan.overlay?.setBounds(L.latLngBounds(planCorners(currentFloor().plan).map(toLatLng)));
 }

@@ -3,7 +3,7 @@
 import { $, element, setText, syncButtons, syncChildren } from "../dom.js";
 import { actionsFor } from "../edit/mode.js";
 import { ago, joined, metres } from "../format.js";
-import { area, ellipseOf } from "../geometry.js";
+import { ellipseOf } from "../geometry.js";
 import { find, floorLabel, label, labelOf } from "../site.js";
 import { serverTime, shownTime, state, update, watch } from "../state.js";
 import { occupants, presence, tagLabel } from "../tags.js";
@@ -17,38 +17,60 @@ const DESCRIBE = {
     if (!tag) return null;
     const { major, minor } = ellipseOf(tag);
     const heard = presence(tag);
-    return [tagLabel(tag), {
-      Id: tagLabel(tag) !== id && id,
-      Zone: tag.zone && `${labelOf("zone", tag.zone)}, ${Math.round(100 * tag.zone_probability)} % likely`,
-      Floor: floorLabel(tag),
-      Position: metres(tag.x, tag.y),
-      "95 % within": `${Math.sqrt(major * minor).toFixed(1)} m`,
-      [state.moment === null ? "Heard" : "Recorded"]: joined(ago(shownTime() - tag.time), heard !== "fresh" && heard),
-    }];
+    return [
+      tagLabel(tag),
+      {
+        Id: tagLabel(tag) !== id && id,
+        Zone:
+          tag.zone &&
+          `${labelOf("zone", tag.zone)}, ${Math.round(100 * tag.zone_probability)} % likely`,
+        Floor: floorLabel(tag),
+        Position: metres(tag.x, tag.y),
+        "95 % within": `${Math.sqrt(major * minor).toFixed(1)} m`,
+        [state.moment === null ? "Heard" : "Recorded"]: joined(
+          ago(shownTime() - tag.time),
+          heard !== "fresh" && heard,
+        ),
+      },
+    ];
   },
   zone(id) {
     const zone = find("zone", id);
     if (!zone) return null;
     const tags = occupants().get(id);
-    const more = tags.length > MOST_NAMED ? ` and ${(tags.length - MOST_NAMED).toLocaleString()} more` : "";
-    return [label(zone), {
-      Id: id,
-      Floor: floorLabel(zone),
-      Area: `${area(zone.polygon).toFixed(1)} m²`,
-      Tags: tags.slice(0, MOST_NAMED).map(tagLabel).join(", ") + more || "none",
-    }];
+    const more =
+      tags.length > MOST_NAMED ? ` and ${(tags.length - MOST_NAMED).toLocaleString()} more` : "";
+    return [
+      label(zone),
+      {
+        Id: id,
+        Floor: floorLabel(zone),
+        Area: `${zone.area.toFixed(1)} m²`,
+        Tags: tags.slice(0, MOST_NAMED).map(tagLabel).join(", ") + more || "none",
+      },
+    ];
   },
   anchor(id) {
     const [anchor, health] = [find("anchor", id), state.health.get(id)];
     if (!anchor && health?.in_site !== false) return null;
-    return [anchor ? label(anchor) : id, {
-      Id: anchor?.name && id,
-      State: health && joined(health.state, health.state === "online" && `${health.readings_per_s.toFixed(1)} readings/s`),
-      Problem: anchor ? health?.problem : "It reports, but is not in the site. Place it under Edit, or correct its agent's id.",
-      Position: anchor?.position ? metres(...anchor.position) : "not placed",
-      "Last reading": health?.last_heard && ago(serverTime() - health.last_heard),
-      Dropped: health?.dropped_readings && health.dropped_readings.toLocaleString(),
-    }];
+    return [
+      anchor ? label(anchor) : id,
+      {
+        Id: anchor?.name && id,
+        State:
+          health &&
+          joined(
+            health.state,
+            health.state === "online" && `${health.readings_per_s.toFixed(1)} readings/s`,
+          ),
+        Problem: anchor
+          ? health?.problem
+          : "It reports, but is not in the site. Place it under Edit, or correct its agent's id.",
+        Position: anchor?.position ? metres(...anchor.position) : "not placed",
+        "Last reading": health?.last_heard && ago(serverTime() - health.last_heard),
+        Dropped: health?.dropped_readings && health.dropped_readings.toLocaleString(),
+      },
+    ];
   },
   spot(id) {
     const spot = find("spot", id);
@@ -65,8 +87,16 @@ function render() {
   setText($("details-title"), title);
   const cells = Object.entries(facts)
     .filter(([, value]) => value)
-    .flatMap(([name, value]) => [{ key: name, tag: "dt", text: name }, { key: `${name}:`, tag: "dd", text: value }]);
-  syncChildren($("facts"), cells, ({ tag }) => element(tag), (cell, { text }) => setText(cell, text));
+    .flatMap(([name, value]) => [
+      { key: name, tag: "dt", text: name },
+      { key: `${name}:`, tag: "dd", text: value },
+    ]);
+  syncChildren(
+    $("facts"),
+    cells,
+    ({ tag }) => element(tag),
+    (cell, { text }) => setText(cell, text),
+  );
   syncButtons($("details-actions"), state.editing ? actionsFor(state.selected) : []);
 }
 

@@ -10,20 +10,28 @@ import { tagColour, zoneColour } from "../theme.js";
 const VERBS = { enter: "entered", leave: "left", away: "went away", back: "came back" };
 const URGENCY = { offline: 0, deaf: 1, online: 2 };
 
-export const selects = (kind, id) => ({ key: `${kind} ${id}`, current: isSelected(kind, id), run: () => reveal(kind, id) });
+export const selects = (kind, id) => ({
+  key: `${kind} ${id}`,
+  current: isSelected(kind, id),
+  run: () => reveal(kind, id),
+});
 export const matching = (items) => items.filter((item) => matchesSearch(item.id, item.name));
 
 /** Those that are here before those that are away, and named ones first. */
 export function sortedTags() {
   const now = shownTime();
   const rank = (tag) => 2 * (presence(tag, now) === "away") + !find("device", tag.id)?.name;
-  const ranked = [...state.tags.values()].filter(tagMatches).map((tag) => [rank(tag), tagLabel(tag), tag]);
+  const ranked = [...state.tags.values()]
+    .filter(tagMatches)
+    .map((tag) => [rank(tag), tagLabel(tag), tag]);
   return ranked.sort((a, b) => a[0] - b[0] || byText(a[1], b[1])).map((entry) => entry[2]);
 }
 
 export function tagRow(tag) {
   const heard = presence(tag);
-  const place = joined(labelOf("zone", tag.zone), floorLabel(tag)) || `${tag.x.toFixed(1)}, ${tag.y.toFixed(1)} m`;
+  const place =
+    joined(labelOf("zone", tag.zone), floorLabel(tag)) ||
+    `${tag.x.toFixed(1)}, ${tag.y.toFixed(1)} m`;
   return {
     ...selects("tag", tag.id),
     shape: heard === "fresh" ? "dot" : "ring",
@@ -35,19 +43,36 @@ export function tagRow(tag) {
 }
 
 export function zoneRow(zone) {
-  return { ...selects("zone", zone.id), shape: "zone", colour: zoneColour(zone), title: label(zone) };
+  return {
+    ...selects("zone", zone.id),
+    shape: "zone",
+    colour: zoneColour(zone),
+    title: label(zone),
+  };
 }
 
-/** The site's anchors and those that only report, with their health. What needs care comes first. */
+/** The site's anchors and those that only report, with their health. Trouble comes first. */
 export function anchors() {
-  const own = state.site.anchors.map((anchor) => ({ state: "offline", ...state.health.get(anchor.id), ...anchor, in_site: true }));
-  const strangers = [...state.health.values()].filter(({ id, in_site }) => !in_site && !find("anchor", id));
-  const rank = (anchor) => (anchor.position ? URGENCY[anchor.state] - Boolean(anchor.problem) / 2 : -1);
+  const own = state.site.anchors.map((anchor) => ({
+    state: "offline",
+    ...state.health.get(anchor.id),
+    ...anchor,
+    in_site: true,
+  }));
+  const strangers = [...state.health.values()].filter(
+    ({ id, in_site }) => !in_site && !find("anchor", id),
+  );
+  const rank = (anchor) =>
+    anchor.position ? URGENCY[anchor.state] - Boolean(anchor.problem) / 2 : -1;
   return matching([...strangers, ...own]).sort((a, b) => rank(a) - rank(b));
 }
 
 export function anchorRow(anchor) {
-  const place = !anchor.in_site ? "not in the site" : anchor.position ? floorLabel(anchor) : "not placed";
+  const place = !anchor.in_site
+    ? "not in the site"
+    : anchor.position
+      ? floorLabel(anchor)
+      : "not placed";
   const doubtful = anchor.state === "online" && (anchor.problem || !anchor.position);
   return {
     ...selects("anchor", anchor.id),
@@ -59,7 +84,10 @@ export function anchorRow(anchor) {
   };
 }
 
-const eventText = (event) => [labelOf("device", event.device), VERBS[event.kind], labelOf("zone", event.zone)].join(" ").trim();
+const eventText = (event) =>
+  [labelOf("device", event.device), VERBS[event.kind], labelOf("zone", event.zone)]
+    .join(" ")
+    .trim();
 
 export const VIEW_TABS = {
   tags: {

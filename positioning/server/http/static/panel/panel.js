@@ -12,7 +12,11 @@ const tabs = () => (state.editing ? EDIT_TABS : VIEW_TABS);
 function render() {
   if (!state.site) return;
   const tab = tabs()[state.tab];
-  const choices = Object.entries(tabs()).map(([key, { label, badge }]) => ({ key, label, badge: badge?.() }));
+  const choices = Object.entries(tabs()).map(([key, { label, badge }]) => ({
+    key,
+    label,
+    badge: badge?.(),
+  }));
   syncChoices($("tabs"), choices, state.tab, (key) => update({ tab: key, selected: null }));
   setText($("hint"), tab.hint?.());
   syncButtons($("actions"), tab.actions?.() ?? []);
@@ -20,12 +24,27 @@ function render() {
   syncChildren($("list"), items.slice(0, MOST_ROWS).map(tab.row), makeRow, fillRow);
   const more = items.length - MOST_ROWS;
   const none = state.search ? "Nothing here matches the search." : tab.empty;
-  setText($("list-note"), more > 0 ? `And ${more.toLocaleString()} more. Search to find one.` : items.length ? tab.note?.() : none);
+  setText(
+    $("list-note"),
+    more > 0
+      ? `And ${more.toLocaleString()} more. Search to find one.`
+      : items.length
+        ? tab.note?.()
+        : none,
+  );
 }
 
-const makeRow = () => element("li", {}, element("button", {}, ...["i", "b", "small", "span"].map((tag) => element(tag))));
+const makeRow = () =>
+  element(
+    "li",
+    {},
+    element("button", {}, ...["i", "b", "small", "span"].map((tag) => element(tag))),
+  );
 
-function fillRow({ firstChild: button }, { shape, colour = "", title, detail, aside, current, run }) {
+function fillRow(
+  { firstChild: button },
+  { shape, colour = "", title, detail, aside, current, run },
+) {
   const [mark, ...texts] = button.children;
   mark.dataset.shape = shape;
   mark.style.color = colour;
@@ -52,7 +71,10 @@ function moveThroughList(event) {
 
 export function startPanel() {
   // Not on "tags": the status and the span come each second, which is often enough for text.
-  watch(["site", "floor", "span", "tab", "selected", "search", "editing", "passersby", "path"], render);
+  watch(
+    ["site", "floor", "span", "tab", "selected", "search", "editing", "passersby", "path"],
+    render,
+  );
   $("search").oninput = search;
   $("list").onkeydown = moveThroughList;
   $("search").onkeydown = (event) => {
