@@ -178,6 +178,25 @@ async def test_floors_keep_what_is_on_them(browser, tmp_path):
 
 
 @pytest.mark.slow
+async def test_a_plan_that_is_scaled_late_takes_along_what_is_on_it(browser, tmp_path):
+    (tmp_path / "g.png").write_bytes(png(500, 400))
+    site = ROOM.replace("bounds", "# bounds")
+    site += "floors: [{id: g, plan: {image: g.png, width_m: 10}}]\n"
+    async with served(tmp_path, site) as (server, _), visit(browser, server.url) as page:
+        await button(page, "Edit").click()
+        await button(page, "Set the scale").click()
+        await click_at(page, (0, 4), (10, 4))
+        await page.get_by_label("keep their places").check()
+        await answer(page, {"Length (m)": 5})
+        await button(page, "Bounds").click()
+        await answer(page, {})
+        site = site_of(server)
+        assert near(site.anchors_by_id["c"].position, (5, 4, 2))
+        assert near(site.zones[0].polygon, [(0, 0), (2.5, 0), (2.5, 4), (0, 4)])
+        assert near([site.bounds.min, site.bounds.max], [(0, 0, 0), (5, 4, 3)])
+
+
+@pytest.mark.slow
 async def test_a_site_is_edited_by_keyboard_alone(browser, tmp_path):
     async def press(*keys):
         for key in keys:

@@ -2,7 +2,7 @@
 
 import { askForToken } from "../connection.js";
 import { $, setText } from "../dom.js";
-import { state, update } from "../state.js";
+import { state, update, watch } from "../state.js";
 import { goLive } from "../timeline.js";
 import { deviceTab, nameDevice, startPassersby } from "./devices.js";
 import { planTab } from "./floors.js";
@@ -20,7 +20,7 @@ export const EDIT_TABS = {
 };
 
 export async function setEditing(editing, tab = editing ? "plan" : "tags") {
-  if (!state.status || (editing && !state.status.may_edit && !(await askForToken("admin")))) return;
+  if (editing && !state.status.may_edit && !(await askForToken("admin"))) return;
   cancelPicking();
   goLive();
   document.body.classList.toggle("editing", editing);
@@ -39,5 +39,6 @@ export function startEditing() {
   startPicker();
   startHandles();
   startPassersby();
+  watch(["status"], () => ($("edit").disabled = false));
   $("edit").onclick = () => setEditing(!state.editing);
 }
