@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from positioning.calibration.adoption import MAX_OFFSET_DB, adopted
 from positioning.calibration.faults import Fault, worst_fault
 from positioning.calibration.traffic import Traffic
 from positioning.calibration.unlabelled import (
@@ -17,11 +18,9 @@ from positioning.calibration.unlabelled import (
     GROSS_OFFSET_DB,
     Evidence,
     Fit,
-    exponent_is_fixed,
     fit_unlabelled,
     site_terms,
 )
-from positioning.core.arrays import Floats
 from positioning.core.errors import InputError
 from positioning.core.readings import Readings
 from positioning.signal.propagation import DEFAULT_EXPONENT
@@ -35,11 +34,6 @@ Progress = Callable[[float], None]
 MIN_PLACES = 4.0
 _MIN_PAIRS = 3
 _FOLDS = 4
-# Smaller changes do not matter to a position.
-_MIN_CHANGE_DB = 2.5
-_MIN_CHANGE_EXPONENT = 0.2
-_MODERATE_TO_GROSS_DB = (GROSS_OFFSET_DB, GROSS_OFFSET_DB + 3)
-_MAX_OFFSET_DB = 45.0  # no working receiver is this far off
 _MOST_FAULTS = 5
 
 
@@ -70,11 +64,16 @@ class Corrections:
 
 
 def find_corrections(
-    readings: Readings, site: Site, caution: float = 1.0, progress: Progress = lambda _: None
+    readings: Readings,
+    site: Site,
+    caution: float = 1.0,
+    progress: Progress = lambda _: None,
+    report: bool = True,
 ) -> Corrections:
     """Takes screened readings. Raises InputError if they cannot support a fit.
 
-    `caution` multiplies the smallest change that is worth making.
+    `caution` multiplies the smallest change that is worth making. With no `report` to write,
+    readings are held out only where that can decide something.
     """
     ids = [anchor.id for anchor in site.placed_anchors]
     evidence = Evidence.of(readings, site)
@@ -90,33 +89,26 @@ def find_corrections(
         fit = fit_unlabelled(evidence)
     problems = {ids[fault.anchor]: fault.problem for fault in faults}
     _require_plausible(fit)
-    for anchor in np.flatnonzero(np.abs(fit.terms.offsets_db) > _MAX_OFFSET_DB).tolist():
+    for anchor in np.flatnonzero(np.abs(fit.terms.offsets_db) > MAX_OFFSET_DB).tolist():
         reads = f"{fit.terms.offsets_db[anchor]:+.0f} dB"
         problems[ids[anchor]] = f"seems faulty: it reads {reads} from the others"
 
-    (before_db, before), (after_db, after) = site_terms(site), _adopted(evidence, fit, caution)
-    held_out_db = _held_out_db(evidence, caution, progress)
-    changed = np.flatnonzero(after_db != before_db).tolist()
-    gross = np.abs(after_db - before_db).max() >= GROSS_OFFSET_DB
-    if (
-        (changed or after != before)
-        and not gross
-        and held_out_db
-        and held_out_db[1] >= held_out_db[0]
-    ):
-        notes.append("the fit predicts held-out readings no better, so it is not used")
-        changed, after = [], before
-    if held_out_db and not changed and after == before:
-        held_out_db = held_out_db[0], held_out_db[0]
-    return Corrections(
-        {ids[anchor]: float(after_db[anchor]) for anchor in changed},
+    (before_db, before), (after_db, after) = site_terms(site), adopted(evidence, fit, caution)
+    found = Corrections(
+        {ids[i]: float(after_db[i]) for i in np.flatnonzero(after_db != before_db).tolist()},
         None if after == before else round(after * DEFAULT_EXPONENT, 2),
         problems,
         evidence.snapshots.places,
         len(set(evidence.links.pair.tolist())),
-        held_out_db,
-        notes,
+        notes=notes,
     )
+    doubtful = found.changes_site and np.abs(after_db - before_db).max() < GROSS_OFFSET_DB
+    if not (report or doubtful) or not (errors_db := _held_out_db(evidence, caution, progress)):
+        return found
+    if doubtful and errors_db[1] >= errors_db[0]:
+        unused = "the fit predicts held-out readings no better, so it is not used"
+        found = replace(found, offsets_db={}, exponent=None, notes=[*notes, unused])
+    return replace(found, held_out_db=errors_db if found.changes_site else (errors_db[0],) * 2)
 
 
 def _require_enough(evidence: Evidence) -> None:
@@ -150,46 +142,6 @@ def _require_plausible(fit: Fit) -> None:
         )
 
 
-def _adopted(evidence: Evidence, fit: Fit, caution: float) -> tuple[Floats, float]:
-    """The site's offsets and exponent, with new values where those are surely different."""
-    site, judged = evidence.site, evidence.places > 0
-    offsets_db, exponent = site_terms(site)
-    # How many standard errors make a change sure. Like Student's t, more where places are few.
-    errors = min(2.3 + 6 / max(evidence.places.max(), 1), 3.3)
-    least = max(caution * _MIN_CHANGE_EXPONENT / DEFAULT_EXPONENT, errors * fit.exponent_sd)
-    if not exponent_is_fixed(site) and abs(fit.terms.exponent - exponent) > least:
-        exponent = fit.terms.exponent
-
-    # A survey knows an anchor better than traffic can, unless the anchor has changed since.
-    least_db = GROSS_OFFSET_DB if site.radio_map else caution * _MIN_CHANGE_DB
-    sure_db = np.maximum(least_db, errors * fit.offset_sd_db)
-    # Readings cannot tell a shift of every offset from a stronger device.
-    change_db = fit.terms.offsets_db - offsets_db
-    change_db -= np.median(change_db[judged]) if judged.any() else 0.0
-    suspect = judged & (np.abs(change_db) > sure_db.clip(max=GROSS_OFFSET_DB))
-    if not suspect.any():
-        return offsets_db, exponent
-    # The suspects are measured again beside the other anchors as those will stay.
-    start = offsets_db + change_db * suspect, exponent
-    found_db = fit_unlabelled(evidence, start, suspect).terms.offsets_db
-    sure = (np.abs(found_db - offsets_db) > sure_db) & (np.abs(found_db) <= _MAX_OFFSET_DB)
-    new_db = found_db if site.radio_map else _receivers_part_db(found_db, start[0], offsets_db)
-    sure &= np.abs(new_db - offsets_db) >= least_db
-    return np.where(sure, new_db.round(1), offsets_db), exponent
-
-
-def _receivers_part_db(found_db: Floats, cautious_db: Floats, current_db: Floats) -> Floats:
-    """All of a gross offset, and half of the cautious estimate of a moderate one.
-
-    The rest of a moderate one is usually what stands in the anchor's long paths. Taking that off
-    its near readings as well made positions worse on real recordings (docs/calibration.md).
-    """
-    common_db = np.median(current_db)
-    gross = np.interp(np.abs(found_db - common_db), _MODERATE_TO_GROSS_DB, (0.0, 1.0))
-    part_db = gross * found_db + (1 - gross) * (common_db + cautious_db) / 2
-    return np.asarray(part_db.clip(*np.sort([found_db, current_db], axis=0)))
-
-
 def _held_out_db(
     evidence: Evidence, caution: float, progress: Progress
 ) -> tuple[float, float] | None:
@@ -205,8 +157,8 @@ def _held_out_db(
         held = snapshots[places & (not places.all())]
         held_links, traffic = links[pairs & (not pairs.all())], Traffic(held, geometry)
         count += held.weight @ held.heard.sum(axis=1) + len(held_links)
-        adopted = _adopted(rest, fit_unlabelled(rest), caution)
-        for i, given in enumerate([site_terms(rest.site), adopted]):
+        after = adopted(rest, fit_unlabelled(rest), caution)
+        for i, given in enumerate([site_terms(rest.site), after]):
             fit = fit_unlabelled(rest, given)
             error_db = (held.level_db - traffic.witnesses(fit.terms).predicted_db) * held.heard
             squares[i] += held.weight @ (error_db**2).sum(axis=1)

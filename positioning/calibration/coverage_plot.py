@@ -72,9 +72,7 @@ def _draw(
     axes.use_sticky_edges = False
     axes.margins(0.03, 0.05)
     axes.spines[:].set_visible(False)
-    axes.set_title(
-        f"{title} · mean {field.mean:.1f} m, 90 % of the floor under {field.percentile(90):.1f} m"
-    )
+    axes.set_title(f"{title} · mean {field.mean:.1f} m, 90 % under {field.percentile(90):.1f} m")
     return bands
 
 

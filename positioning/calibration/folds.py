@@ -97,7 +97,10 @@ def _cut(time: Floats, xyz: Floats, stretch_s: float) -> tuple[Ints, list[bool]]
         stay[row], origin = stay[row - 1] + left, points[row] if left else origin
     starts = run_starts(stay)
     lasts_s = np.maximum.reduceat(time, starts) - time[starts]
-    spot = ((lasts_s >= _STILL_S) | (len(starts) == 1))[stay]
+    # A short pause on a path is no spot: the rows on either side of it would give it away.
+    jumps = np.linalg.norm(xyz[starts[1:]] - xyz[starts[1:] - 1], axis=1) > _SAME_SPOT_M
+    apart = np.append(True, jumps) & np.append(jumps, True)
+    spot = ((lasts_s >= np.where(apart, _STILL_S, stretch_s)) | (len(starts) == 1))[stay]
     # A path is cut by the time since it began or last left a spot.
     leg = np.where(spot, stay, -1)
     starts = run_starts(leg)

@@ -153,15 +153,27 @@ def _network(site: Site, links: AnchorLinks, xyz: Floats, known: Bools, members:
     links = links[members[links.receiver] & members[links.sender]]
     _, row, directions = np.unique(links.pair, return_index=True, return_counts=True)
     index, geometry = np.cumsum(members) - 1, Geometry.of(site)
+    receiver, sender = index[links.receiver], index[links.sender]
+    level_db = np.bincount(links.pair, links.level_db) / directions
+
+    # A pair could have been heard if one of them listens and the other advertises.
+    silent = np.zeros((index[-1] + 1,) * 2, bool)
+    silent[np.ix_(np.unique(receiver), np.unique(sender))] = True
+    silent |= silent.T
+    silent[receiver, sender] = silent[sender, receiver] = False
+    floor = floor_at(geometry.elevations, xyz[members, 2])
+    silent &= (floor == floor[:, None]) & ~(known[members] & known[members, None])
+    first, second = np.nonzero(np.triu(silent, 1))
     return Network(
         xyz[members],
         known[members],
-        index[links.receiver[row]],
-        index[links.sender[row]],
-        np.bincount(links.pair, links.level_db) / directions,
+        np.append(receiver[row], first),
+        np.append(sender[row], second),
+        level_db,
         Propagation(site).exponent,
         geometry.low[:2],
         geometry.high[:2],
+        float(np.percentile(level_db, 2)),
     )
 
 

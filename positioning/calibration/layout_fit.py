@@ -15,6 +15,7 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import Bounds
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
+from scipy.special import ndtr
 
 from positioning.calibration.anchor_links import SHADOW_DB, shadowing_db
 from positioning.calibration.descent import descend
@@ -24,7 +25,10 @@ from positioning.signal.propagation import distance_m
 # What the known anchors leave open. Each includes those before it.
 Ambiguity = Literal["none", "mirror", "rotation", "shift"]
 
-_STARTS = 12
+# Scaling crowds the outermost anchors, so a layout stretched to known corners starts too large.
+_SIZES = np.linspace(1.0, 0.6, 12)
+# Beyond this many anchors, a fresh start all but never beats the best mode so far.
+_FEW_ANCHORS = 30
 _REPLICATES = 40
 _POWER_SD_DB = 8.0
 _EXPONENT_SD = 0.4
@@ -32,6 +36,7 @@ _GAIN_SHARE = 1 / 3  # of the shadowing's standard deviation
 # A mirror image is ruled out when it is 50 times less likely.
 _RULED_OUT = np.log(50)
 _NEAR_M = 0.2
+_SILENT_ANYWAY = 0.1  # the chance that a pair within range is not heard
 
 
 @dataclass(frozen=True)
@@ -42,10 +47,11 @@ class Network:
     known: Bools
     first: Ints  # (P,) one end of each pair
     second: Ints
-    level_db: Floats
+    level_db: Floats  # of the first pairs; those after them did not hear one another
     exponent: float
     low: Floats  # (2,) the bounds, which may be infinite
     high: Floats
+    weakest_db: float  # the level below which a pair is not heard
     power_db: float = 0.0
     gain_db: Floats | float = 0.0
     shadow_db: float = SHADOW_DB
@@ -69,7 +75,9 @@ class _Mode:
 
 def solve(network: Network) -> Solution:
     random = np.random.default_rng(0)
-    trials = (_scaled(_disturbed(network, random) if i else network) for i in range(_STARTS))
+    trials = (
+        _scaled(_disturbed(network, random) if size < 1 else network, size) for size in _SIZES
+    )
     best = _best(network, [start for starts in trials for start in starts])
     for _ in range(2):
         network = replace(network, shadow_db=_shadow_db(network, best))
@@ -79,7 +87,8 @@ def solve(network: Network) -> Solution:
     replicates = []
     for _ in range(_REPLICATES):
         disturbed = _disturbed(network, random)
-        xy = _best(disturbed, [best.xy, *_scaled(disturbed)]).xy
+        fresh = _scaled(disturbed) if len(network.xyz) <= _FEW_ANCHORS else []
+        xy = _best(disturbed, [best.xy, *fresh]).xy
         replicates.append(_aligned(xy, best.xy, network, ambiguity))
     xy = np.mean(replicates, axis=0)
     sd_m = np.sqrt(((np.array(replicates) - xy) ** 2).sum(axis=2).mean(axis=0))
@@ -102,11 +111,12 @@ def _shadow_db(network: Network, mode: _Mode) -> float:
     return shadowing_db(mode.squares_db2, len(network.level_db) - fitted)
 
 
-def _scaled(network: Network) -> list[Floats]:
+def _scaled(network: Network, size: float = 1.0) -> list[Floats]:
     """Classical scaling of the shortest paths, laid on the known anchors in both handednesses."""
     count, known = len(network.xyz), network.known
     range_m = distance_m(network.level_db, network.exponent).clip(_NEAR_M, 1e3)
-    graph = coo_array((range_m, (network.first, network.second)), (count, count)).tocsr()
+    ends = network.first[: len(range_m)], network.second[: len(range_m)]
+    graph = coo_array((range_m, ends), (count, count)).tocsr()
     centring = np.eye(count) - 1 / count
     squares = shortest_path(graph, directed=False) ** 2
     values, vectors = np.linalg.eigh(-centring @ squares @ centring / 2)
@@ -117,9 +127,9 @@ def _scaled(network: Network) -> list[Floats]:
     starts = []
     for points in (shape, shape.conj()):
         points = points - (points[known].mean() if len(pins) else 0)
-        if (size := np.vdot(points[known], points[known]).real) > 1e-6:
-            points = points * np.vdot(points[known], pins - pins.mean()) / size
-        points = points + (pins.mean() if len(pins) else middle @ [1, 1j])
+        if (spread := np.vdot(points[known], points[known]).real) > 1e-6:
+            points = points * np.vdot(points[known], pins - pins.mean()) / spread
+        points = size * points + (pins.mean() if len(pins) else middle @ [1, 1j])
         starts.append(np.column_stack([points.real, points.imag]))
     return starts
 
@@ -143,8 +153,11 @@ def _mode(network: Network, start: Floats) -> _Mode:
         squared_m2 = (apart**2).sum(axis=1) + rise_m2
         loss = -5 * np.log10(squared_m2)
         own_db = network.power_db + _POWER_SD_DB * z[0] + gain_db[first] + gain_db[second]
-        excess_db = own_db + exponent * loss - network.level_db
-        pull = excess_db / network.shadow_db**2
+        heard_db, unheard_db = np.split(own_db + exponent * loss, [len(network.level_db)])
+        excess_db = heard_db - network.level_db
+        surprise, push = _silence(unheard_db - network.weakest_db, network.shadow_db)
+        pull = np.append(excess_db / network.shadow_db**2, push)
+        cost = (excess_db @ excess_db / network.shadow_db**2 + z @ z) / 2 + surprise
         force = apart.T * (pull * exponent * -10 / np.log(10) / squared_m2)
         by_xy = [np.bincount(first, f, count) - np.bincount(second, f, count) for f in force]
         by_gain = np.bincount(first, pull, count) + np.bincount(second, pull, count)
@@ -152,15 +165,24 @@ def _mode(network: Network, start: Floats) -> _Mode:
             [_POWER_SD_DB * pull.sum(), _EXPONENT_SD * pull @ loss], gain_sd_db * by_gain
         )
         gradient = np.append(np.transpose(by_xy)[free], by_z + z)
-        return float(pull @ excess_db + z @ z) / 2, gradient, exponent, excess_db
+        return float(cost), gradient, exponent, excess_db
 
     open_ = np.full(count + 2, np.inf)
     low = np.append(np.tile(network.low, coordinates // 2), -open_)
     high = np.append(np.tile(network.high, coordinates // 2), open_)
     x0 = np.append(start[free], np.zeros(count + 2)).clip(low, high)
-    best, _ = descend(lambda x: evaluate(x)[:2], x0, 1e-5, Bounds(low, high))
+    best, _ = descend(lambda x: evaluate(x)[:2], x0, 1e-4 / len(first), Bounds(low, high))
     cost, _, exponent, excess_db = evaluate(best)
     return _Mode(cost, xy, float(exponent), float(excess_db @ excess_db))
+
+
+def _silence(above_db: Floats, shadow_db: float) -> tuple[float, Floats]:
+    """The cost, and its gradient, of pairs not being heard whose levels should be this far above
+    the weakest. Without it, a large layout shrinks and folds: its long links are the lucky ones."""
+    z = above_db / shadow_db
+    chance = _SILENT_ANYWAY + (1 - _SILENT_ANYWAY) * ndtr(-z)
+    density = (1 - _SILENT_ANYWAY) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    return float(-np.log(chance).sum()), density / chance / shadow_db
 
 
 def _mirrored(xy: Floats, network: Network) -> Floats:

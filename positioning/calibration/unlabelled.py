@@ -130,7 +130,7 @@ def fit_unlabelled(
         value, gradient = posterior.log_density(start + moves * step)
         return -value, -gradient * step
 
-    moves = np.zeros(len(step))
+    moves: Floats = np.zeros(len(step))
     for _ in range(2 if len(evidence.links) else 1):
         moves, settled = descend(cost, moves, tolerance=1e-7)
         best = start + moves * step

@@ -41,7 +41,7 @@ def calibrate(
     ] = None,
     site: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Else anchors.yaml with READINGS, or the server's site."),
+        typer.Option(metavar="FILE", help="Else anchors.yaml, or the server's if one is used."),
     ] = None,
     truth: Annotated[
         Path | None,

@@ -109,7 +109,7 @@ def _fit(
 
     readings, found = sample(stretches(), site.file.site, _SAMPLE_READINGS), None
     try:
-        found = find_corrections(readings, site.file.site, _CAUTION, carry_on)
+        found = find_corrections(readings, site.file.site, _CAUTION, carry_on, report=False)
     except InputError as reason:
         log.debug("the site was not calibrated: %s", reason)
     return found, time.thread_time() - started

@@ -48,6 +48,12 @@ def test_a_path_is_held_out_in_stretches_with_a_margin():
         assert len(fold.held_truth) >= 60
 
 
+def test_a_short_pause_is_part_of_its_path():
+    time = np.arange(0, 300, 0.5)
+    x = 0.3 * (time - np.clip(time - 100, 0, 8))
+    assert Pieces(Truth(time, objects(["tag"] * 600), np.column_stack([x, x, 0 * x]))).spots == 0
+
+
 def test_listed_devices_are_cross_validated_under_their_names():
     readings, truth = walks(devices=2)
     file = put(HALL, "devices", "tag1", {"name": "Keys", "height": 1.1})

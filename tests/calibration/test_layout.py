@@ -70,6 +70,17 @@ def test_the_bounds_rule_out_a_mirror_image():
     assert errors_m(layout).mean() < 1.2
 
 
+@pytest.mark.slow
+def test_a_corridor_whose_ends_do_not_hear_each_other_is_not_folded():
+    points = {f"a{i}": [4 * i, 5 * (i % 2), 2] for i in range(16)}
+    file = site_from_data({"anchors": [{"id": k, "position": v} for k, v in points.items()]})
+    links = simulated_links(file.site, 2.0)
+    layout = lay_out(links[links.rssi > -87], unknown_but(file, ["a0", "a7", "a14"]).site)
+    assert len(layout.placed) == 13
+    along = [layout.placed[f"a{i}"].position[0] for i in (2, 5, 9, 12, 15)]
+    assert along == pytest.approx([8, 20, 36, 48, 60], abs=5)
+
+
 def test_an_anchor_upstairs_is_placed_upstairs():
     file = site_from_data(
         {
