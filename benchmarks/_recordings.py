@@ -10,10 +10,10 @@ from positioning.calibration.surveyed import fit_survey
 from positioning.core.positions import Positions
 from positioning.core.readings import Readings
 from positioning.recordings import smoothing
-from positioning.recordings.evaluate import Errors, compare
+from positioning.recordings.evaluate import Errors, compare, rows_by_device
 from positioning.recordings.locate import locate
 from positioning.recordings.read import read_readings, read_truth
-from positioning.recordings.simulate import Simulation
+from positioning.recordings.simulate import SENSITIVITY_DBM, Simulation
 from positioning.recordings.truth import Truth
 from positioning.site.file import load_site
 from positioning.site.identity import Identities
@@ -41,10 +41,28 @@ class Recording:
     def calibrated(self) -> "Recording | None":
         return self.survey and replace(self, site=_fitted(self.survey))
 
-    def with_anchors(self, *ids: str) -> "Recording":
-        site = self.site.replace(anchors=[self.site.anchors_by_id[id_] for id_ in ids])
-        readings, _ = screen(self.readings, Identities(site))
-        return Recording(f"{self.name}, {len(ids)} anchors", site, readings, self.truth)
+    def with_anchors(self, count: int, seed: int) -> "Recording":
+        chosen = np.random.default_rng(seed).permutation(len(self.site.anchors))[:count]
+        site = self.site.replace(anchors=[self.site.anchors[i] for i in chosen])
+        return Recording(self.name, site, screen(self.readings, Identities(site))[0], self.truth)
+
+    def without(self, *keys: str) -> "Recording":
+        return replace(
+            self,
+            site=Site.model_validate(self.site.model_dump(exclude=set(keys), exclude_unset=True)),
+        )
+
+    def behind_walls(self, room_m: float, loss_db: float) -> "Recording":
+        """With a wall around every square room."""
+        readings, xy = self.readings, np.empty((len(self.readings), 2))
+        for id_, rows in rows_by_device(self.truth.device, self.truth.time).items():
+            heard, track = readings.of_device(id_), self.truth[rows]
+            along = (np.interp(readings.time[heard], track.time, axis) for axis in track.xyz.T[:2])
+            xy[heard] = np.column_stack(list(along))
+        anchors = np.array([self.site.anchors_by_id[id_].position for id_ in readings.anchor_ids])
+        walls = np.abs(xy // room_m - anchors[readings.anchor, :2] // room_m).sum(axis=1)
+        rssi = (readings.rssi - loss_db * walls).astype(np.float32)
+        return replace(self, readings=replace(readings, rssi=rssi)[rssi >= SENSITIVITY_DBM])
 
     def reported_every(self, period_s: float) -> "Recording":
         """As nodes give it that each send a mean once in a period, at moments of their own."""
@@ -55,7 +73,7 @@ class Recording:
         _, first, report = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         rssi = np.bincount(report.ravel(), readings.rssi) / np.bincount(report.ravel())
         reports = replace(readings[first], time=due[first], rssi=rssi.astype(np.float32))
-        return Recording(f"{self.name}, every {period_s:g} s", self.site, reports, self.truth)
+        return Recording(self.name, self.site, reports, self.truth)
 
 
 @cache
@@ -73,20 +91,25 @@ def real(folder: Path, name: str) -> Recording:
     return Recording(name, site, readings, read_truth(folder / name / "truth.csv"), survey)
 
 
-def simulated() -> list[Recording]:
+def simulated(exponent: float = 2.0) -> list[Recording]:
+    """The tracker is not told the exponent."""
     corners = [(0.3, 0.3), (9.7, 0.3), (9.7, 7.7), (0.3, 7.7)]
     office = [(x, y) for x in (2, 8, 14, 20) for y in (2, 9, 16)]
     warehouse = [(x, y) for x in range(9, 90, 18) for y in (8, 23, 38, 53)]
     return [
-        _simulate("home, 3 anchors", (10, 8), [*corners[:2], (5, 7.7)], 2.0),
-        _simulate("home, 4 anchors", (10, 8), corners, 2.0),
-        _simulate("22 × 18 m, 12 anchors", (22, 18), office, 2.3),
-        _simulate("90 × 60 m, 20 anchors", (90, 60), warehouse, 4.0),
+        _simulate("home, 3 anchors", (10, 8), [*corners[:2], (5, 7.7)], 2.0, exponent),
+        _simulate("home, 4 anchors", (10, 8), corners, 2.0, exponent),
+        _simulate("22 × 18 m, 12 anchors", (22, 18), office, 2.3, exponent),
+        _simulate("90 × 60 m, 20 anchors", (90, 60), warehouse, 4.0, exponent),
     ]
 
 
 def _simulate(
-    name: str, size_m: tuple[float, float], places: list[tuple[float, float]], height_m: float
+    name: str,
+    size_m: tuple[float, float],
+    places: list[tuple[float, float]],
+    height_m: float,
+    exponent: float,
 ) -> Recording:
     site = Site.model_validate(
         {
@@ -97,8 +120,8 @@ def _simulate(
         }
     )
     # One building, so one simulation: half of the tags make the survey, and the others are scored.
-    simulation = Simulation(site, 24)
-    readings, truth = simulation.run(120)
+    simulation = Simulation(site.replace(radio={"exponent": exponent}), 24, seed=1)
+    readings, truth = simulation.run(90)
     surveying = set(simulation.devices[:12])
     in_survey = np.array([id_ in surveying for id_ in readings.devices()])
     known = np.array([id_ in surveying for id_ in truth.device])

@@ -5,8 +5,10 @@ recordings, and simulated sites. `--plots` draws the figures of docs/accuracy.md
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
+from statistics import fmean
 
 from benchmarks import _baselines, real_data
 from benchmarks._accuracy_plots import draw
@@ -53,7 +55,7 @@ METHODS: dict[str, Method] = {
     "`grid`, surveyed": _surveyed,
     "`grid --smooth`, surveyed": lambda r: _surveyed(r, smooth=True),
 }
-_BRIEF = ("Trilateration", "Weighted centroid", "`ekf`", "`grid`")
+_BRIEF = ("Weighted centroid", "`ekf`", "`grid`")
 
 
 def _table(
@@ -74,9 +76,9 @@ def _honesty(score: Score) -> str:
     return f"{100 * score.coverage:.0f} %, {score.ellipse_radius / score.mean:.1f}"
 
 
-def _report(heading: str, recordings: list[Recording], methods: tuple[str, ...]) -> Results:
+def _report(heading: str, recordings: list[Recording]) -> Results:
     print(f"## Accuracy: {heading}\n")
-    results = {name: [METHODS[name](recording) for recording in recordings] for name in methods}
+    results = {name: [METHODS[name](recording) for recording in recordings] for name in METHODS}
     _table("Mean error, m", recordings, results, lambda score: f"{score.mean:.2f}")
     _table("Inside the 95 % ellipse, its radius ÷ mean error", recordings, results, _honesty)
     missing = max(errors.score().missing for row in results.values() for errors in row if errors)
@@ -84,17 +86,41 @@ def _report(heading: str, recordings: list[Recording], methods: tuple[str, ...])
     return results
 
 
-def _harder(folder: Path) -> list[Recording]:
-    walks, lab = real(folder, "office/walks"), real(folder, "lab/strong")
-    return [
-        real(folder, "office/survey"),
-        real(folder, "office/long"),
-        real(folder, "flat/survey"),
-        walks.reported_every(5),
-        walks.with_anchors("sensor11", "sensor21", "sensor31", "sensor40"),
-        real(folder, "flat/survey").with_anchors("A2", "A3", "A6"),
-        lab.with_anchors("B1", "B4", "B11", "B15", "B17", "B20", "B22"),
-    ]
+def _cuts(folder: Path) -> Iterator[tuple[str, list[Recording]]]:
+    for name in ("office/survey", "office/long", "flat/survey"):
+        yield name, [real(folder, name)]
+    scored = [real(folder, name) for name in SCORED]
+    for count in (3, 4, 6):
+        larger = [r for r in scored if len(r.site.anchors) > count]
+        subsets = [r.with_anchors(count, 3 * i + n) for i, r in enumerate(larger) for n in range(3)]
+        yield f"{count} anchors drawn at random", subsets
+    yield "no `bounds`", [r.without("bounds") for r in scored]
+    yield "no `device_height`", [r.without("tracking") for r in scored]
+    yield "each anchor reports every 5 s", [r.reported_every(5) for r in scored]
+
+
+def _simulations() -> Iterator[tuple[str, list[Recording]]]:
+    usual = simulated()
+    for recording in usual:
+        yield f"simulated {recording.name}", [recording]
+    for exponent in (1.5, 3.0):
+        yield f"the four simulated, exponent {exponent:g}", simulated(exponent)
+    yield "the first three, 5 dB walls every 4 m", [r.behind_walls(4, 5) for r in usual[:3]]
+
+
+def _report_carry_over(cases: Iterable[tuple[str, list[Recording]]]) -> None:
+    print("## Accuracy: other conditions, uncalibrated\n")
+    print(f"| Mean error in m, and coverage | {' | '.join(_BRIEF)} |")
+    print("|---" * (len(_BRIEF) + 1) + "|")
+    for name, recordings in cases:
+        cells = []
+        for method in _BRIEF:
+            scores = [METHODS[method](recording).score() for recording in recordings]
+            coverage = f", {100 * fmean(score.coverage for score in scores):.0f} %"
+            cell = f"{fmean(score.mean for score in scores):.2f}"
+            cells.append(cell + coverage * bool(scores[0].ellipse_radius))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    print()
 
 
 def main(arguments: list[str]) -> None:
@@ -104,10 +130,10 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     if folder := real_data():
         recordings = [real(folder, name) for name in SCORED]
-        results = _report("real recordings", recordings, tuple(METHODS))
+        results = _report("real recordings", recordings)
         if options.plots:
             draw(options.plots, recordings, results)
-        if options.more:
-            _report("harder cuts of the real recordings", _harder(folder), _BRIEF)
-    if options.more or not folder:
-        _report("SIMULATED sites, with tags that walk and pause", simulated(), tuple(METHODS))
+    else:
+        _report("SIMULATED sites, with tags that walk and pause", simulated())
+    if options.more:
+        _report_carry_over(chain(_cuts(folder) if folder else (), _simulations()))

@@ -17,16 +17,12 @@ from positioning.core.arrays import Bools, Floats, Records
 from positioning.estimators.base import Epoch
 from positioning.estimators.columns import columns, dot, total
 
-# How fast a level drifts, in dB²/s.
-_MOVING_DRIFT = 8.0
-_STILL_DRIFT = 0.02
-# A level z is averaged as exp(skew · z); 0.23 would be milliwatts.
-_MOVING_SKEW = 0.09
-_STILL_SKEW = 0.2
+# How fast the level of a moving device drifts, in dB²/s.
+_DRIFT = 8.0
+# A level z is averaged as exp(skew · z): between amplitudes, at 0.115, and milliwatts, at 0.23.
+_SKEW = 0.15
 # No reading counts as more than this far above its link's average.
 _SPIKE_DB = 15.0
-# The share of the fading variance that the readings of one epoch have in common.
-_COMMON_FADING = 0.5
 _MODE_LASTS_S = 120.0
 _SUREST = 0.9999
 # The quick average is noisy, so the best prediction for a moving device lies only part way to it.
@@ -77,15 +73,11 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     width = epoch.anchor.shape[1]
     new = (state["floor"] != epoch.floor + 1) | np.isinf(epoch.dt_s)
     dt_s = np.minimum(epoch.dt_s, _LONGEST_S).astype(np.float32)
-    level_db, count = columns(epoch.level_db), columns(epoch.count)
-    age_s, gap_s = columns(epoch.age_s), columns(epoch.gap_s)
+    level_db, age_s, gap_s = columns(epoch.level_db), columns(epoch.age_s), columns(epoch.gap_s)
     fresh = np.isinf(gap_s) | new
-    count[fresh] = 0
-    # 1 / variance of the epoch's mean, which is 0 for a link that was not heard
-    precision = count / (
-        count * (_COMMON_FADING * fading_db**2) + (1 - _COMMON_FADING) * fading_db**2
-    )
-    heard = np.minimum(count, 1, out=count)
+    heard = ((age_s == 0) & ~fresh).astype(np.float32)
+    # The readings of one epoch fade together, so a burst counts as one.
+    precision = heard / fading_db**2
 
     filters = state["filters"][..., :width].transpose(1, 2, 0).copy()
     quick_db, quick_var, slow_db, slow_var, usual_gap_s = filters
@@ -95,12 +87,12 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     stopped, stayed = moving * switch, (1 - moving) * (1 - switch)
     just_stopped = stopped / (stopped + stayed)
     slow_db[:] = _blend(slow_db, quick_db, just_stopped)
-    np.add(_blend(slow_var, quick_var, just_stopped), _STILL_DRIFT * dt_s, out=slow_var)
-    quick_var += _MOVING_DRIFT * dt_s
+    slow_var[:] = _blend(slow_var, quick_var, just_stopped)
+    quick_var += _DRIFT * dt_s
 
     jitter_db2 = np.where(new, fading_db**2, state["jitter_db2"])
-    scale = precision * (fading_db**2 / jitter_db2)
-    # What all links have in common is not motion, but the two skews or a change of power.
+    scale = heard / jitter_db2
+    # What all links have in common is not motion, but a change of power.
     trend_db, known = quick_db - slow_db, (~fresh).astype(np.float32)
     trend_db -= dot(known, trend_db) / np.maximum(total(known), 1)
     # An RSSI filter hides how much the readings scatter.
@@ -116,13 +108,13 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     jitter_db2 *= (_JITTER_READINGS + misfit) / (_JITTER_READINGS + readings)
     jitter_db2 = np.maximum(jitter_db2, _LEAST_JITTER_DB2)
 
-    _update(quick_db, quick_var, level_db, precision, _MOVING_SKEW)
-    _update(slow_db, slow_var, level_db, precision, _STILL_SKEW)
+    _update(quick_db, quick_var, level_db, precision)
+    _update(slow_db, slow_var, level_db, precision)
     heard *= _GAP_GAIN
     usual_gap_s[:] = _blend(usual_gap_s, gap_s, heard)
     if fresh.any():
-        first_var = fading_db**2 + _MOVING_DRIFT * np.minimum(age_s, _LONGEST_S)
-        first = (level_db, first_var, level_db, first_var, _FIRST_GAP_S)
+        first_var = fading_db**2 + _DRIFT * np.minimum(age_s, _LONGEST_S)
+        first: tuple[Floats | float, ...] = (level_db, first_var, level_db, first_var, _FIRST_GAP_S)
         for values, value in zip(filters, first, strict=True):
             np.copyto(values, value, where=fresh)
 
@@ -179,19 +171,19 @@ def _carried(misfit: Floats, readings: Floats, silence_s: Floats, jitter_db2: Fl
     return np.asarray(odds / (1 + odds))
 
 
-def _update(mean_db: Floats, var: Floats, level_db: Floats, precision: Floats, skew: float) -> None:
+def _update(mean_db: Floats, var: Floats, level_db: Floats, precision: Floats) -> None:
     """One Kalman update, of which the gain applies to exp(skew · level)."""
     odds = var * precision
     step = level_db - mean_db
     np.minimum(step, _SPIKE_DB, out=step)
-    step *= skew
+    step *= _SKEW
     np.exp(step, out=step)
     step *= odds
     step += 1
     odds += 1
     step /= odds
     np.log(step, out=step)
-    step *= 1 / skew
+    step *= 1 / _SKEW
     mean_db += step
     var /= odds
 

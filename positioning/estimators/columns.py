@@ -39,12 +39,12 @@ def outer(left: Floats, right: Floats) -> Floats:
 
 
 def pack(matrices: Floats) -> Floats:
-    return matrices.reshape(-1, 9).T[_PACKED]
+    return np.asarray(matrices.reshape(-1, 9).T[_PACKED])
 
 
 def unpack(matrix: Floats) -> Floats:
     """As (D, 3, 3)."""
-    return matrix[_FULL].transpose(2, 0, 1)
+    return np.asarray(matrix[_FULL].transpose(2, 0, 1))
 
 
 def times(matrix: Floats, vector: Floats) -> Floats:

@@ -50,10 +50,11 @@ _TOWARD_CENTROID = 0.4
 _SOFT_REACHES = 0.3
 # The bounds also act as a prior: this share of the information of an even spread within them.
 _BOUNDS_SHARE = 0.55
-# With less noise than this, all three are eased off, so that exact levels give the exact place.
+# With less noise than this, these three are eased off, so that exact levels give the exact place.
 _ROUGH_DB2 = 12.0
 _STATED_HEIGHT_SD_M = 0.4
-_CAUTION = Caution(moving=10, still=0.65, correlation=0.25, power_db2=1.0, rounding=0.42)
+_USUAL_CELL_M = 3.0
+_CAUTION = Caution(moving=13.6, still=0.58, correlation=0.25, power_db2=1.0, rounding=0.37)
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,7 @@ class Ekf:
         residual_db = needed_power(evidence.level_db, evidence.slope_db, square_m2)
         residual_db -= power_db
         residual_db = outside(residual_db, evidence.half_width_db)
-        weight = trusted(evidence.weight, residual_db, square_m2, evidence)
+        weight = trusted(evidence.weight, residual_db)
 
         square_m2 += _roughness(evidence) * (_SOFT_REACHES * evidence.reach_m) ** 2
         steepness = np.divide(evidence.slope_db, square_m2, out=square_m2)
@@ -199,7 +200,11 @@ class Ekf:
         confidence = _CAUTION.confidence(evidence).astype(np.float64)
         information = look.information(_CAUTION.doubted(evidence.power_var), confidence)
         information[:3] += self._usual_information(_SPREAD_REACHES, evidence)
-        return _CAUTION.widened(unpack(inverse(information)))
+        # Linearising hides how far away a device can be where no anchor is near.
+        cell_m = dot(evidence.strong, self._space.cell_m.take(evidence.anchor))
+        return _CAUTION.widened(
+            unpack(inverse(information)), np.maximum((cell_m / _USUAL_CELL_M) ** 2, 1)
+        )
 
     def _usual_information(self, reaches: float, evidence: Evidence) -> Floats:
         information = np.full((3, len(evidence.reach_m)), self._height_sd_m**-2)
@@ -217,7 +222,7 @@ def _height_sd_m(site: Site, space: Space) -> float:
 
 
 def _clip(x: Floats, low: Floats, high: Floats) -> Floats:
-    return np.minimum(np.maximum(x, low), high)
+    return np.asarray(np.minimum(np.maximum(x, low), high))
 
 
 def _roughness(evidence: Evidence) -> Floats:

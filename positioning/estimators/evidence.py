@@ -30,11 +30,12 @@ _MEMORY_S = 1.5
 
 # The power's prior. These were chosen on recordings; docs/accuracy.md says how.
 _POWER_MEMORY_S = 60.0
-# The device is taken to be this far from its strongest anchors, whichever is further. That puts it
-# too far from the rest, which the bias makes up for.
+# The device is taken to be this far from its strongest anchors.
 _FROM_STRONGEST_M = 4.3
-_FROM_STRONGEST_REACHES = 0.55
+# Indoors, too high a power drives a position outward and too low a one does little harm, so the
+# prior errs low. That stops paying where anchors are far apart: it fades out between these reaches.
 _POWER_BIAS_DB = -3.7
+_SPARSE_M = (8.0, 16.0)
 # The prior is the surer the more links there are: this standard deviation falls as links^1.5.
 _POWER_SD_DB = 30.0
 # Three or four links need its help however good it is. One or two cannot show the power at all.
@@ -47,16 +48,13 @@ _STEADY_DB2 = 12.0
 _POWER_CHANGE_DB = 3.0
 
 # The exponent of the likelihood, for the position alone. With three links none is to spare.
-_MOVING_SHARPNESS = 1.3
-_STILL_SHARPNESS = 3.0
+_SHARPNESS = 1.6
 _THREE_LINKS_SHARPNESS = 0.75
 # Levels that are steadier and fit better than a typical building's are believed more.
 _TYPICAL_NOISE_DB2 = 20.0
 _MISFIT_MEMORY_S = 3.0
 
-_OUTLIER_DEGREES = 6.0
-# How far off a position may be before a link near it counts as an outlier.
-_GATE_REACHES = 0.2
+_OUTLIER_DEGREES = 10.0
 _PER_SLAB_DB = 3.0  # the standard deviation of the loss in a floor
 _LEARNT = ("power_db", "powers", "misfit_db2")
 
@@ -81,6 +79,7 @@ class Evidence:
     slope_db: Floats
     weight: Floats  # 1 / variance; 0 in an empty slot
     presence: Floats
+    strong: Floats  # weights that single out the strongest anchors; they add up to 1
     links: Floats  # how many links of equal weight they are worth
 
     centroid: Floats  # (2, D) weighted by 1 / range²
@@ -125,12 +124,12 @@ class Links:
         links = weights**2 / dot(weight, weight)
 
         pull, strong = _pulls(level_db, weight)
-        pulls, strongs = total(pull), total(strong)
-        reach_m = dot(strong, anchor_reach_m) / strongs
+        strong /= total(strong)
+        reach_m = dot(strong, anchor_reach_m)
         height = (epoch.height - self._space.origin[2]).astype(np.float32)
         anchors = x, y, z
-        _, square_m2 = away(anchors, (dot(strong, x) / strongs, dot(strong, y) / strongs, height))
-        square_m2 += np.maximum(_FROM_STRONGEST_REACHES * reach_m, _FROM_STRONGEST_M) ** 2
+        _, square_m2 = away(anchors, (dot(strong, x), dot(strong, y), height))
+        square_m2 += _FROM_STRONGEST_M**2
         implied_db = dot(weight, needed_power(level_db, slope_db, square_m2)) / weights
         state["misfit_db2"][averages.new] = self._settings.shadowing_db**2
         noise_db2 = averages.jitter_db2 + state["misfit_db2"]
@@ -140,7 +139,7 @@ class Links:
             moving=moving,
             noise_db2=noise_db2,
             kept=np.exp(averages.dt_s / -_MEMORY_S) * (1 - averages.carried) * ~averages.new,
-            sharpness=_sharpness(moving, links, noise_db2),
+            sharpness=_sharpness(links, noise_db2),
             anchor=anchor,
             anchor_x=x,
             anchor_y=y,
@@ -150,10 +149,11 @@ class Links:
             slope_db=slope_db,
             weight=weight,
             presence=averages.presence,
+            strong=strong,
             links=links,
-            centroid=np.array([dot(pull, x), dot(pull, y)]) / pulls,
+            centroid=np.array([dot(pull, x), dot(pull, y)]) / total(pull),
             reach_m=reach_m,
-            implied_power_db=implied_db + _POWER_BIAS_DB,
+            implied_power_db=implied_db + _power_bias_db(reach_m),
             power_var=_power_var(moving, links, noise_db2),
         )
 
@@ -165,6 +165,12 @@ class Links:
         return variance_db2
 
 
+def _power_bias_db(reach_m: Floats) -> Floats:
+    dense_m, sparse_m = _SPARSE_M
+    share = np.minimum(np.maximum((sparse_m - reach_m) / (sparse_m - dense_m), 0), 1)
+    return np.asarray(_POWER_BIAS_DB * share)
+
+
 def _power_var(moving: Floats, links: Floats, noise_db2: Floats) -> Floats:
     square, cube = links**2, links * links**2
     few_db2 = _FEW_LINKS_POWER_DB2 + _ONE_LINK_POWER_DB2 / (square * cube)
@@ -172,10 +178,9 @@ def _power_var(moving: Floats, links: Floats, noise_db2: Floats) -> Floats:
     return np.asarray(np.minimum(_POWER_SD_DB**2 / cube, few_db2) + loosened_db2)
 
 
-def _sharpness(moving: Floats, links: Floats, noise_db2: Floats) -> Floats:
-    many = _STILL_SHARPNESS + moving * (_MOVING_SHARPNESS - _STILL_SHARPNESS)
+def _sharpness(links: Floats, noise_db2: Floats) -> Floats:
     spare = np.minimum(np.maximum(links / 3 - 1, 0), 1)
-    sharpness = _THREE_LINKS_SHARPNESS + spare * (many - _THREE_LINKS_SHARPNESS)
+    sharpness = _THREE_LINKS_SHARPNESS + spare * (_SHARPNESS - _THREE_LINKS_SHARPNESS)
     return np.asarray(sharpness * np.maximum(_TYPICAL_NOISE_DB2 / noise_db2, 1))
 
 
@@ -236,7 +241,7 @@ def outside(residual_db: Floats, half_width_db: Floats) -> Floats:
     return residual_db - np.minimum(np.maximum(residual_db, -half_width_db), half_width_db)
 
 
-def trusted(weight: Floats, residual_db: Floats, square_m2: Floats, evidence: Evidence) -> Floats:
+def trusted(weight: Floats, residual_db: Floats) -> Floats:
     """`weight` times Student's t factor for how far each link's residual is from the others'.
 
     It never reaches 0, and a wrong estimate offends all links alike, so nothing is locked out.
@@ -244,14 +249,6 @@ def trusted(weight: Floats, residual_db: Floats, square_m2: Floats, evidence: Ev
     surprise = residual_db - dot(weight, residual_db) / total(weight)
     surprise *= surprise
     surprise *= weight
-    # Near an anchor, a small error in the position makes a large residual.
-    unsure_m2 = (_GATE_REACHES * evidence.reach_m) ** 2
-    allowance = weight * evidence.slope_db
-    allowance *= evidence.slope_db
-    allowance *= unsure_m2
-    allowance /= square_m2 + unsure_m2
-    allowance += 1
-    surprise /= allowance
     surprise += _OUTLIER_DEGREES
     surprise *= 1 / (_OUTLIER_DEGREES + 1)
     return np.divide(weight, surprise, out=surprise)

@@ -33,13 +33,10 @@ _HEIGHT_SD_M = 0.4
 # Without bounds, fewer anchors than this do not outline the site.
 _OUTLINING_ANCHORS = 3
 _OPEN_MARGIN_M = 12.0
-# A faint pull toward the centroid, which decides where one or two links cannot.
-_PRIOR_REACHES = 3.0
-# Where a radio map stands in for the model; see `evidence` and `uncertainty`.
-_MAPPED_SHARPNESS = 1.6
+# Where a radio map stands in for the model; see `uncertainty`.
 _MAPPED_CONFIDENCE = 2.8
 _MAPPED_LEAST_SHARE = 0.68
-_CAUTION = Caution(moving=3.8, still=0.68, correlation=0.03, power_db2=0.5, rounding=0.17)
+_CAUTION = Caution(moving=4.1, still=0.62, correlation=0.03, power_db2=0.5, rounding=0.17)
 
 
 class Grid:
@@ -78,11 +75,7 @@ class Grid:
         allowed = self._walkable.log_share(windows, epoch.floor) if self._walkable else None
 
         sharpness = np.minimum(evidence.sharpness, _MOST_SHARPNESS)
-        sharpness += likelihood.surveyed * (_MAPPED_SHARPNESS - sharpness)
         log_belief = likelihood.log(likelihood.power_var, sharpness)
-        log_belief -= _square_distance(
-            windows, centroid, 2**0.5 * _PRIOR_REACHES * evidence.reach_m
-        )
         if allowed is not None:
             log_belief += allowed
         log_belief *= 1 - evidence.kept[:, None]

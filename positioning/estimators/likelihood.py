@@ -86,7 +86,7 @@ class Cells:
             evidence.implied_power_db,
             evidence.power_var,
         )
-        survey, doubt, surveyed = None, None, np.zeros(len(last), np.float32)
+        survey, doubt, surveyed = None, None, np.zeros_like(power_var)
         if self._map:
             survey = self._survey(self._map, epoch.floor, evidence, windows)
             cell = windows.cell_at(last)
@@ -104,7 +104,7 @@ class Cells:
 
         power_db = learn_power(state, evidence, implied_db)
         residual_db = outside(needed_db - power_db, evidence.half_width_db)
-        weight = np.where(evidence.lost, weight, trusted(weight, residual_db, square_m2, evidence))
+        weight = np.where(evidence.lost, weight, trusted(weight, residual_db))
         apart_db = residual_db - dot(weight, residual_db) / total(weight)
         learn_misfit(state, evidence, dot(weight, apart_db**2) / total(weight))
         cost, excess = _sums(axes, level_m2, evidence, power_db, weight, survey)

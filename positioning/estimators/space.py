@@ -14,6 +14,7 @@ _NEIGHBOURS = 3
 _LEAST_REACH_M = 2.0
 # About how far an anchor hears indoors.
 _LONE_REACH_M = 15.0
+_PROBES = 32
 
 
 class Space:
@@ -53,3 +54,19 @@ class Space:
                 apart_m = np.sqrt(np.partition(square_m2, rank, axis=1)[:, rank])
                 reach_m[some] = np.maximum(apart_m, reach_m[some] * (rank < _NEIGHBOURS))
         return np.asarray(np.maximum(reach_m, _LEAST_REACH_M), np.float32)
+
+    @cached_property
+    def cell_m(self) -> Floats:
+        """(A,) the RMS distance of the places that are nearer to each anchor than to any other."""
+        low, high = self.geometry.area_low[:2], self.geometry.area_high[:2]
+        places = low + (np.indices((_PROBES, _PROBES)).reshape(2, -1).T + 0.5) / _PROBES * (
+            high - low
+        )
+        cell_m, floor = np.zeros(len(self.anchors), np.float32), self.geometry.anchor_floor
+        for rows in (np.flatnonzero(floor == number) for number in np.unique(floor)):
+            square_m2 = sum((places[:, i, None] - self.anchors[rows, i]) ** 2 for i in range(2))
+            nearest = np.argmin(square_m2, axis=1)
+            within_m2 = np.minimum(np.min(square_m2, axis=1), _LONE_REACH_M**2)
+            count = np.maximum(np.bincount(nearest, minlength=len(rows)), 1)
+            cell_m[rows] = np.sqrt(np.bincount(nearest, within_m2, len(rows)) / count)
+        return cell_m
