@@ -151,7 +151,7 @@ def test_it_recovers_after_the_adapter_is_unplugged(rig):
 
 def test_a_btmon_capture_gives_the_same_readings(rig, tmp_path):
     rig.measures("keys", "phone")
-    data = rig.guest.run("gzip </run/hci.btsnoop | base64")
+    data = rig.guest.run("cat /run/hci.btsnoop | gzip | base64")  # it is still growing
     (path := tmp_path / "hci.btsnoop").write_bytes(gzip.decompress(base64.b64decode(data)))
     heard = {(reading.heard, reading.rssi, reading.golden) for _, reading in Capture(path)}
     assert {(KEYS, rig.tags["keys"].rssi, False), (PHONE, rig.tags["phone"].rssi, True)} <= heard
