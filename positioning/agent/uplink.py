@@ -118,6 +118,7 @@ class Uplink:
     async def _send(self, call: "_Call") -> None:
         with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
             async for request in self._requests():
+                request.sent_s = now_s()
                 await call.write(request)
         await asyncio.Future()  # the stream has ended, and `_receive` learns why
 

@@ -114,8 +114,10 @@ class LocalPipeline:
         with self._thread:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._writer.run())
+                began = None
                 while True:
-                    await next_step()
+                    await next_step(began)
+                    began = time.time()
                     async with self._stepping:
                         await self._step()
                         idle = self._checkpoint is None or self._checkpoint.done()

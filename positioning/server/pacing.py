@@ -13,8 +13,11 @@ _LEAST_REST_S = 0.2
 _MOST_REST_S = 5.0
 
 
-async def next_step() -> None:
-    await asyncio.sleep(STEP_S - time.time() % STEP_S + 0.001)
+async def next_step(since: float | None = None) -> None:
+    """Waits for the first step after the Unix time `since`, or after now. It may have passed."""
+    now = time.time()
+    since = now if since is None else min(since, now)
+    await asyncio.sleep(since - since % STEP_S + STEP_S + 0.001 - now)
 
 
 class CheckpointPace:

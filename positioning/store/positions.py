@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
+from positioning.core.arrays import Ints
 from positioning.core.positions import Positions
 from positioning.core.records import Position
 from positioning.store import bulk
@@ -18,6 +19,8 @@ from positioning.store.tables import history, history_buckets, positions, states
 # Part of the stored format: rows are found by it.
 BUCKET_S = 30
 _BUCKETS_PER_QUERY = 900
+# Turning more rows into Python objects in one go would hold the GIL for too long.
+_ROWS_AT_ONCE = 2_048
 _FIELDS = [field.name for field in fields(Position) if field.name in history.c]
 
 
@@ -31,11 +34,12 @@ class HistoryQuery:
 
 def write(connection: sa.Connection, tracked: Positions, now: float) -> None:
     """Stores each device's newest position, and those that the history keeps."""
-    bulk.insert(connection, positions, _columns(tracked.newest(), now), replace=True)
+    for piece in _pieces(tracked.newest()):
+        bulk.insert(connection, positions, _columns(piece, now), replace=True)
     kept = tracked[tracked.keep]
-    bucket = (kept.time // BUCKET_S).astype(np.int64)
-    bulk.insert(connection, history, _columns(kept, now) | {"bucket": bucket.tolist()})
-    buckets = np.unique(bucket).tolist()
+    for piece in _pieces(kept):
+        bulk.insert(connection, history, _columns(piece, now) | {"bucket": _bucket(piece).tolist()})
+    buckets = np.unique(_bucket(kept)).tolist()
     bulk.insert(connection, history_buckets, {"bucket": buckets, "stored_at": [now] * len(buckets)})
 
 
@@ -116,6 +120,14 @@ def _buckets(connection: sa.Connection, since: float, until: float | None) -> It
     while buckets := list(connection.scalars(select.where(bucket >= first))):
         yield buckets
         first = buckets[-1] + 1
+
+
+def _pieces(tracked: Positions) -> Iterator[Positions]:
+    return (tracked[row : row + _ROWS_AT_ONCE] for row in range(0, len(tracked), _ROWS_AT_ONCE))
+
+
+def _bucket(tracked: Positions) -> Ints:
+    return (tracked.time // BUCKET_S).astype(np.int64)
 
 
 def _columns(tracked: Positions, now: float) -> dict[str, list[Any]]:

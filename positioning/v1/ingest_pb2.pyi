@@ -42,12 +42,17 @@ class StreamReadingsRequest(_message.Message):
     MOBILE_FIELD_NUMBER: _builtins.int
     LINK_POWERS_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
+    SENT_S_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     """Names one series of batches; pick it at random. A stream may interleave several runs."""
     sequence: _builtins.int
     """Rises within a run, from 1. A batch at or below the highest one stored is a resend."""
     mobile: _builtins.bool
     """The observers are moving devices, and what they heard are the site's anchors."""
+    sent_s: _builtins.float
+    """When this batch was sent, in seconds on any clock of the sender's that never jumps. With it, the
+    server dates readings rightly even if the batch was held up on its way.
+    """
     @_builtins.property
     def observers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The ids of whoever measured: anchors, or, if `mobile` is set, devices."""
@@ -123,12 +128,15 @@ class StreamReadingsRequest(_message.Message):
         mobile: _builtins.bool = ...,
         link_powers: _abc.Iterable[Global___LinkPower] | None = ...,
         status: Global___RadioStatus | None = ...,
+        sent_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "sent_s", b"sent_s", "status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age_s", b"age_s", "golden", b"golden", "heard", b"heard", "heard_addresses", b"heard_addresses", "heard_index", b"heard_index", "link_powers", b"link_powers", "mobile", b"mobile", "observer_index", b"observer_index", "observers", b"observers", "power_1m_dbm", b"power_1m_dbm", "rssi", b"rssi", "run_id", b"run_id", "sequence", b"sequence", "status", b"status", "time", b"time", "tx_power_dbm", b"tx_power_dbm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s", "age_s", b"age_s", "golden", b"golden", "heard", b"heard", "heard_addresses", b"heard_addresses", "heard_index", b"heard_index", "link_powers", b"link_powers", "mobile", b"mobile", "observer_index", b"observer_index", "observers", b"observers", "power_1m_dbm", b"power_1m_dbm", "rssi", b"rssi", "run_id", b"run_id", "sent_s", b"sent_s", "sequence", b"sequence", "status", b"status", "time", b"time", "tx_power_dbm", b"tx_power_dbm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sent_s: _TypeAlias = _typing.Literal["sent_s"]  # noqa: Y015
+    _WhichOneofArgType__sent_s: _TypeAlias = _typing.Literal["_sent_s", b"_sent_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sent_s) -> _WhichOneofReturnType__sent_s | None: ...
 
 Global___StreamReadingsRequest: _TypeAlias = StreamReadingsRequest  # noqa: Y015
 

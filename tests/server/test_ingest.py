@@ -59,6 +59,14 @@ async def test_a_backlog_is_stored_but_leaves_the_live_position_alone(tmp_path):
         assert len(await logged(server)) == 8
 
 
+async def test_a_batch_that_was_held_up_on_its_way_is_dated_by_when_it_was_sent(tmp_path):
+    async with in_process(tmp_path, ROOM) as server:
+        # Both arrive now, though one was sent a minute before the other.
+        await stream(server, batch(1, sent_s=5e8), batch(2, sent_s=5e8 - 60))
+        times = (await logged(server)).time
+    assert times[0] - times[-1] == pytest.approx(60, abs=0.5)
+
+
 async def test_bad_readings_are_reported_and_the_rest_of_the_batch_is_kept(tmp_path):
     async with in_process(tmp_path, ROOM) as server, client_of(server) as client:
         wrong = batch(observers=["a", "b", "c", "kitchn"], rssi=[-60, 127, float("nan"), -60])

@@ -1,5 +1,6 @@
 """Reads a batch off the wire. One that breaks the protocol is refused whole."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,15 +15,36 @@ from positioning.v1.ingest_pb2 import StreamReadingsRequest
 _OPTIONAL = ("observer_index", "age_s", "time", "golden", "tx_power_dbm", "power_1m_dbm")
 _MOST_LINK_POWERS = 256
 _LONGEST_FAULT = 300
+_CLOCK_DRIFT = 1e-3
+# After a short delay, a reading is worth more dated a little late than dropped for being late.
+_HARMLESS_DELAY_S = 1.0
 
 
-def decode(request: StreamReadingsRequest) -> Batch:
+class Transit:
+    """How long a stream's batches are under way, beside the quickest of them so far."""
+
+    def __init__(self) -> None:
+        self._least_s = math.inf
+        self._previous_s = 0.0
+
+    def held_up_s(self, request: StreamReadingsRequest, now_s: float) -> float:
+        """`now_s` is on a clock that never jumps."""
+        if not request.HasField("sent_s") or not math.isfinite(request.sent_s):
+            return 0.0
+        took_s = now_s - request.sent_s
+        self._least_s = min(took_s, self._least_s + _CLOCK_DRIFT * (now_s - self._previous_s))
+        self._previous_s = now_s
+        delay_s = took_s - self._least_s
+        return delay_s if delay_s > _HARMLESS_DELAY_S else 0.0
+
+
+def decode(request: StreamReadingsRequest, held_up_s: float = 0.0) -> Batch:
     _check(request)
     live = not request.time
     readings = Readings.indexed(
         list(request.observers),
         list(request.heard),
-        -np.asarray(request.age_s, np.float64) if live else request.time,
+        -held_up_s - np.asarray(request.age_s, np.float64) if live else request.time,
         _index("observer_index", request.observer_index, request.observers)
         if request.observer_index
         else 0,

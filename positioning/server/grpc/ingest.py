@@ -48,10 +48,10 @@ class Ingest(IngestServiceServicer):
     async def _take(
         self, requests: AsyncIterator[pb.StreamReadingsRequest], queue: asyncio.Queue[_Taken]
     ) -> None:
-        caller = current_caller.get()
+        caller, transit = current_caller.get(), batches.Transit()
         try:
             async for request in requests:
-                batch = batches.decode(request)
+                batch = batches.decode(request, transit.held_up_s(request, time.monotonic()))
                 caller.check_observers(batch.readings.anchor_ids)
                 await queue.put((batch.run_id, batch.sequence, await self._service.ingest(batch)))
         except Exception as error:
