@@ -175,6 +175,9 @@ class Ekf:
         residual_db -= power_db
         residual_db = outside(residual_db, evidence.half_width_db)
         weight = trusted(evidence.weight, residual_db)
+        if evidence.half_width_db.any():
+            # From within its interval, a link says no more than an even spread over it would.
+            weight /= 1 + weight * evidence.half_width_db**2 / (3 + 3 * residual_db**2)
 
         square_m2 += _roughness(evidence) * (_SOFT_REACHES * evidence.reach_m) ** 2
         steepness = np.divide(evidence.slope_db, square_m2, out=square_m2)

@@ -130,9 +130,14 @@ class Links:
         anchors = x, y, z
         _, square_m2 = away(anchors, (dot(strong, x), dot(strong, y), height))
         square_m2 += _FROM_STRONGEST_M**2
-        implied_db = dot(weight, needed_power(level_db, slope_db, square_m2)) / weights
         state["misfit_db2"][averages.new] = self._settings.shadowing_db**2
         noise_db2 = averages.jitter_db2 + state["misfit_db2"]
+        half_width_db, telling = averages.half_width_db, weight
+        if half_width_db.any():
+            # Noise blurs an interval's ends, so its likelihood is flat only well within them.
+            half_width_db = np.maximum(half_width_db - np.sqrt(noise_db2), 0)
+            telling = weight / (1 + weight * half_width_db**2 / 3)
+        implied_db = dot(telling, needed_power(level_db, slope_db, square_m2)) / total(telling)
         return Evidence(
             new=averages.new,
             dt_s=averages.dt_s,
@@ -145,7 +150,7 @@ class Links:
             anchor_y=y,
             anchor_z=z,
             level_db=level_db,
-            half_width_db=averages.half_width_db,
+            half_width_db=half_width_db,
             slope_db=slope_db,
             weight=weight,
             presence=averages.presence,

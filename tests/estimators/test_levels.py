@@ -102,3 +102,12 @@ def test_an_anchor_that_has_fallen_silent_is_no_longer_used(site):
     positions = locate(readings[(readings.anchor != 0) | (readings.time < START + 15)], site)
     assert positions.anchors[29] == tuple(f"a{i}" for i in range(8))
     assert positions.anchors[-1] == tuple(f"a{i}" for i in range(1, 8))
+
+
+def test_golden_zeros_alone_leave_a_wider_ellipse_than_their_midpoints_would(site):
+    site = site.replace(radio={"golden_range_dbm": (-86, -66)})
+    readings = hear(site, stay((8, 6), 10))
+    zeros = replace(readings, rssi=0 * readings.rssi, golden=np.ones(len(readings), bool))
+    midpoints = replace(readings, rssi=0 * readings.rssi - 76)
+    wide, narrow = (np.linalg.det(locate(r, site).cov[-1, :2, :2]) for r in (zeros, midpoints))
+    assert wide > 1.5 * narrow
