@@ -7,10 +7,11 @@ import subprocess
 import tempfile
 import time
 import tracemalloc
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import sqlalchemy as sa
 from playwright.async_api import expect
 
@@ -108,40 +109,60 @@ def fill(database, tags, steps, step_s):
         for statement in (
             f"INSERT INTO history ({columns}, stored_at) {rows}",
             "INSERT INTO history_buckets SELECT DISTINCT bucket, 0 FROM history",
-            *["ANALYZE"] * (database.path is None),  # as autovacuum would have by now
         ):
             connection.execute(sa.text(statement))
+    if database.path is None:  # now, or PostgreSQL would do it while it is being timed
+        with database.read() as connection:
+            connection.execution_options(isolation_level="AUTOCOMMIT")
+            connection.exec_driver_sql("VACUUM ANALYZE")
+            connection.exec_driver_sql("CHECKPOINT")
 
 
-def timed(query):
-    """The result, the best of three times in milliseconds, and Python's peak memory in MB."""
+def cpu_with(postgres):
+    """A clock of CPU seconds that also counts a PostgreSQL's processes, ended ones included."""
+    parent = psutil.Process(int((postgres.folder / "data/postmaster.pid").read_text().split()[0]))
+
+    def clock():
+        while True:
+            with suppress(psutil.NoSuchProcess):
+                processes = [parent, *parent.children()]
+                return time.process_time() + sum(sum(p.cpu_times()[:4]) for p in processes)
+
+    return clock
+
+
+def timed(query, clock):
+    """The result, the median of three CPU times, and Python's peak memory in MB."""
     taken_ms = []
     for _ in range(3):
-        started = time.perf_counter()
+        started = clock()
         query()
-        taken_ms.append((time.perf_counter() - started) * 1e3)
+        taken_ms.append((clock() - started) * 1e3)
     tracemalloc.start()
     result, peak_mb = query(), tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    return result, f"{min(taken_ms):,.0f} ms, {peak_mb:.0f} MB"
+    return result, f"{np.median(taken_ms):,.0f} ms, {peak_mb:.0f} MB"
 
 
-def queries(url, rows, tags, step_s):
+def queries(url, clock, rows, tags, step_s):
     steps = rows // tags
     period_s = (steps - 1) * step_s
     with closing(open_database(url)) as database:
         fill(database, tags, steps, step_s)
-        present, moment = timed(lambda: moments.at(database, START + period_s * 0.9, 150, tags))
+        present, moment = timed(
+            lambda: moments.at(database, START + period_s * 0.9, 150, tags), clock
+        )
         assert len(present) == tags
         query = occupancy.OccupancyQuery(START, START + period_s, 30, 120)
-        found, heat = timed(lambda: occupancy.measure(database, query))
+        found, heat = timed(lambda: occupancy.measure(database, query), clock)
     errors = found.cells(1.0)[1] / (np.bincount(np.arange(tags) % 10) * period_s) - 1
     return f"{period_s / 3_600:.3g} h | {moment} | {heat} | {np.abs(errors).max():.1%}"
 
 
-def histories(kind, new_database, rows):
+def histories(kind, new_database, clock, rows):
     for name, tags, step_s in HISTORIES:
-        print(f"| {kind} | {name} | {queries(new_database(), rows, tags, step_s)} |", flush=True)
+        figures = queries(new_database(), clock, rows, tags, step_s)
+        print(f"| {kind} | {name} | {figures} |", flush=True)
 
 
 def main(arguments: list[str]) -> None:
@@ -162,7 +183,12 @@ def main(arguments: list[str]) -> None:
             f"\n| {options.rows:,} rows | Of | Over | A moment | The heat map | Its worst error |"
         )
         print("|---|---|---|---|---|---|")
-        histories("SQLite", lambda: f"{tempfile.mkdtemp(dir=folder)}/store.db", options.rows)
+        histories(
+            "SQLite",
+            lambda: f"{tempfile.mkdtemp(dir=folder)}/store.db",
+            time.process_time,
+            options.rows,
+        )
     if options.postgres:
         with Postgres() as server:
-            histories("PostgreSQL", server.new_database, options.rows)
+            histories("PostgreSQL", server.new_database, cpu_with(server), options.rows)
