@@ -23,6 +23,7 @@ _MIN_MOVE_M = 3.0
 _PROOF = 6.0
 _PROOF_PER_PLACE = (0.15, 0.5)
 _STANDS_OUT = 2.0
+_MANY_WITNESSES = 12  # among fewer anchors, one wall weighs more
 # The rough figure that picks the suspects can fall short of the exact one by about this factor.
 _ROUGH = 3.0
 _SUSPECTS = 3
@@ -95,6 +96,7 @@ def _moved(evidence: Evidence, fit: Fit) -> Fault | None:
     exact = [replace(each, proof=_proof(evidence, fit, each)) for each in suspects]
     worst, second, *_ = sorted(exact, key=lambda each: -each.proof)
     per_place = _PROOF_PER_PLACE[worst.proof < _STANDS_OUT * second.proof]
+    per_place *= max(1.0, _MANY_WITNESSES / len(judged))
     move_m = float(np.linalg.norm(worst.xy - geometry.anchors[worst.anchor, :2]))
     if worst.proof < _PROOF + per_place * places[worst.anchor] or move_m < _MIN_MOVE_M:
         return None

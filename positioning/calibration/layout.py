@@ -101,7 +101,7 @@ def lay_out(readings: Readings, site: Site) -> Layout:
     heard = np.isin(np.arange(len(ids)), [links.receiver, links.sender])
     for anchor in np.flatnonzero(~known).tolist():
         if ids[anchor] not in layout.placed:
-            silent = "no readings between anchors; run the agents with --advertise"
+            silent = "no readings between anchors (agents must be running, and advertise)"
             layout.unplaced.setdefault(
                 ids[anchor], str(reasons[anchor]) if heard[anchor] else silent
             )

@@ -110,5 +110,5 @@ def test_an_anchor_with_too_few_links_stays_unknown():
 
 
 def test_with_no_positions_and_no_links_there_is_nothing_to_fit():
-    with pytest.raises(InputError, match="--advertise"):
+    with pytest.raises(InputError, match="no readings between anchors"):
         calibrate(unknown_but(HALL, ""), [walks()[0]])
