@@ -167,26 +167,35 @@ def killed(node):
 
 
 @contextmanager
-def paused(node):
-    node.process.send_signal(signal.SIGSTOP)
+def paused(process):
+    process.send_signal(signal.SIGSTOP)
     yield
-    node.process.send_signal(signal.SIGCONT)
+    process.send_signal(signal.SIGCONT)
 
 
 @contextmanager
 def killed_nats(cluster):
-    leader = asyncio.run(cluster.nats.leader_of(cluster.status().partitions[0].stream))
+    leader = leading_nats(cluster)
     cluster.nats.kill(leader)
     yield
     cluster.nats.start(leader)
 
 
+def paused_nats(cluster):
+    return paused(cluster.nats.processes[leading_nats(cluster)])
+
+
+def leading_nats(cluster):
+    return asyncio.run(cluster.nats.leader_of(cluster.status().partitions[0].stream))
+
+
 FAULTS = {
     "None": lambda cluster: ExitStack(),
     "A worker is killed": lambda cluster: killed(cluster.workers[0]),
-    "A worker is paused": lambda cluster: paused(cluster.workers[0]),
+    "A worker is paused": lambda cluster: paused(cluster.workers[0].process),
     "The sender's gateway is killed": lambda cluster: killed(cluster.gateways[0]),
     "A stream's leading NATS node is killed": killed_nats,
+    "A stream's leading NATS node is paused": paused_nats,
 }
 
 

@@ -8,6 +8,7 @@ no time-out of PostgreSQL's would do in the middle of a COPY.
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -34,6 +35,11 @@ _BACKENDS = sa.text(f"""
     ) held USING (pid)
     WHERE datname = current_database() AND starts_with(application_name, '{_PREFIX}')
 """)
+# The default method is several times as slow on the reading log. Not every build has this one.
+_FAST_COMPRESSION = """
+    SELECT set_config(name, 'lz4', false) FROM pg_settings
+    WHERE name = 'default_toast_compression' AND 'lz4' = ANY(enumvals)
+"""
 
 
 @dataclass
@@ -46,7 +52,14 @@ class Roster:
 
 def node_database(url: sa.URL, role: str, name: str) -> Database:
     """A database whose every connection bears the node's name, of up to 38 ASCII characters."""
-    return Database(url.update_query_dict({"application_name": f"{_PREFIX}{role} {name}"}))
+    database = Database(url.update_query_dict({"application_name": f"{_PREFIX}{role} {name}"}))
+
+    @sa.event.listens_for(database.engine, "connect")
+    def configure(connection: Any, _: object) -> None:
+        connection.execute(_FAST_COMPRESSION)
+        connection.commit()
+
+    return database
 
 
 def roster(connection: sa.Connection) -> Roster:

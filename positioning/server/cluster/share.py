@@ -2,7 +2,9 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate, groupby
 
 from positioning.core.errors import InputError
 from positioning.core.positions import Positions
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 _MOST_DELAY_S = 5.0
 # How long a gateway might go on screening readings by a site that still lists a forgotten device.
 _STALE_SITE_S = 60.0
+_ROW_READINGS = 50_000
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,19 @@ class Commit:
     barriers: list[str]
 
     def write(self, database: Database) -> None:
-        ours, now = self.checkpoint.place, time.time()
+        ours, entries, now = self.checkpoint.place, list(_merged(self.entries)), time.time()
         with database.write() as connection:
             cluster.advance(connection, ours, self.place, self.runs, now)
-            reading_log.append(connection, ours.partition, self.entries)
+            reading_log.append(connection, ours.partition, entries)
             checkpoints.write(connection, self.checkpoint, now)
+
+
+def _merged(entries: list[Entry]) -> Iterator[Entry]:
+    """Half of a message is its list of ids, which the next one mostly repeats."""
+    ends = accumulate(len(entry.readings) for entry in entries)
+    for _, pairs in groupby(zip(ends, entries, strict=True), lambda pair: pair[0] // _ROW_READINGS):
+        group = [entry for _, entry in pairs]
+        yield replace(group[-1], readings=Readings.concatenate([e.readings for e in group]))
 
 
 class Share:

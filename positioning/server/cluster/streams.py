@@ -6,7 +6,7 @@ So a NATS node that dies takes no state of ours with it.
 
 import asyncio
 import logging
-from contextlib import suppress
+import time
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
@@ -23,6 +23,9 @@ log = logging.getLogger(__name__)
 REPLICAS = 3
 # Answers take milliseconds, but a request that a dying node took is never answered.
 _TIMEOUT_S = 2.0
+# Asking any replica is cheapest. But NATS goes on choosing a node that hangs, or has lost power,
+# for minutes; and then only the leader, which is elected anew within seconds, is sure to answer.
+_LEADER_ONLY_S = 300.0
 _NOT_CLUSTERED = 10074
 _ADVICE = {
     10005: "a NATS cluster needs three nodes with JetStream and room for --stream-mib",
@@ -44,6 +47,7 @@ class Stream:
         self.name = f"positioning-{shape.id}-{partition}"
         self._subject = f"positioning.{shape.id}.readings.{partition}"
         self._bus = bus
+        self._leader_only_until = float("-inf")
 
     async def ensure(self, most_bytes: int) -> None:
         """Creates the stream, unless it is there."""
@@ -118,14 +122,21 @@ class Stream:
 
     async def _get(self, sequence: int) -> Stored | None:
         """The first message from that number on."""
-        with self._bus.using() as client, suppress(NotFoundError, NoRespondersError):
-            found = await client.jsm(timeout=_TIMEOUT_S).get_msg(
-                self.name, sequence, self._subject, direct=True, next=True
-            )
-            stamp = datetime.fromisoformat((found.headers or {})["Nats-Time-Stamp"])
-            stamp_us = (stamp - _EPOCH) // timedelta(microseconds=1)
-            return Stored(StreamPlace(found.seq or 0, stamp_us), found.data or b"")
-        return None
+        is_direct = time.monotonic() > self._leader_only_until
+        with self._bus.using() as client:
+            try:
+                found = await client.jsm(timeout=_TIMEOUT_S).get_msg(
+                    self.name, sequence, self._subject, direct=is_direct, next=True
+                )
+            except (NotFoundError, NoRespondersError):
+                return None
+            except TimeoutError:
+                self._leader_only_until = time.monotonic() + _LEADER_ONLY_S
+                raise
+        assert found.seq
+        assert found.time
+        stamp_us = (found.time - _EPOCH) // timedelta(microseconds=1)
+        return Stored(StreamPlace(found.seq, stamp_us), found.data or b"")
 
     def _refused(self, error: APIError) -> UnavailableError:
         cause = _ADVICE.get(error.err_code, error.description)

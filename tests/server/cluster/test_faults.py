@@ -56,6 +56,8 @@ def cluster(shared):
     with shared.client() as client:
         client.apply_site(ROOM + NEVER_AWAY)
     yield shared
+    for process in shared.nats.processes.values():
+        process.send_signal(signal.SIGCONT)
     for node in shared.nodes:
         node.process.send_signal(signal.SIGCONT)
         assert "Traceback" not in node.log, node.log
@@ -192,10 +194,11 @@ def test_a_killed_gateway_loses_nothing(cluster):
     eventually(lambda: [n.on_duty for n in cluster.status().nodes if n.role == "gateway"] == [True])
 
 
-def test_a_killed_nats_node_loses_nothing(cluster):
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "hanging"])
+def test_the_loss_of_a_nats_node_loses_no_reading(cluster, how):
     leader = asyncio.run(cluster.nats.leader_of(cluster.status().partitions[0].stream))
-    with traffic(cluster, "killed NATS"):
-        cluster.nats.kill(leader)
+    with traffic(cluster, f"NATS {how}"):
+        cluster.nats.processes[leader].send_signal(how)
 
 
 def test_a_restart_of_postgres_holds_back_no_acknowledgement(cluster, own_postgres):
