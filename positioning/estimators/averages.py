@@ -79,15 +79,15 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     # The readings of one epoch fade together, so a burst counts as one.
     precision = heard / fading_db**2
 
-    filters = state["filters"][..., :width].transpose(1, 2, 0).copy()
+    filters = columns(state["filters"][..., :width])
     quick_db, quick_var, slow_db, slow_var, usual_gap_s = filters
     # A device that is still now may have stopped only just: the slow filter takes after the quick.
     moving = np.where(new, 0.5, state["moving"])
     switch = 0.5 - 0.5 * np.exp(dt_s * (-2 / _MODE_LASTS_S))
     stopped, stayed = moving * switch, (1 - moving) * (1 - switch)
     just_stopped = stopped / (stopped + stayed)
-    slow_db[:] = _blend(slow_db, quick_db, just_stopped)
-    slow_var[:] = _blend(slow_var, quick_var, just_stopped)
+    _approach(slow_db, quick_db, just_stopped)
+    _approach(slow_var, quick_var, just_stopped)
     quick_var += _DRIFT * dt_s
 
     jitter_db2 = np.where(new, fading_db**2, state["jitter_db2"])
@@ -111,7 +111,7 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     _update(quick_db, quick_var, level_db, precision)
     _update(slow_db, slow_var, level_db, precision)
     heard *= _GAP_GAIN
-    usual_gap_s[:] = _blend(usual_gap_s, gap_s, heard)
+    _approach(usual_gap_s, gap_s, heard)
     if fresh.any():
         first_var = fading_db**2 + _DRIFT * np.minimum(age_s, _LONGEST_S)
         first: tuple[Floats | float, ...] = (level_db, first_var, level_db, first_var, _FIRST_GAP_S)
@@ -142,6 +142,12 @@ def _blend(start: Floats, end: Floats, share: Floats) -> Floats:
     blend *= share
     blend += start
     return blend
+
+
+def _approach(values: Floats, goal: Floats, share: Floats) -> None:
+    step = goal - values
+    step *= share
+    values += step
 
 
 def _weigh_modes(

@@ -10,13 +10,19 @@ import numpy as np
 
 from positioning.core.arrays import Floats
 
+# So many devices' rows stay in the cache while they are read across.
+_BLOCK = 1000
 _PACKED = [0, 4, 8, 1, 2, 5]
 _FULL = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
 def columns(rows: np.ndarray) -> Floats:
-    """(D, K) as contiguous (K, D) float32."""
-    return rows.T.astype(np.float32, order="C")
+    """(D, …) as contiguous (…, D) float32."""
+    moved = rows.transpose(*range(1, rows.ndim), 0)
+    copy = np.empty(moved.shape, np.float32)
+    for start in range(0, len(rows), _BLOCK):
+        copy[..., start : start + _BLOCK] = moved[..., start : start + _BLOCK]
+    return copy
 
 
 def total(values: Floats) -> Floats:
@@ -35,7 +41,11 @@ def dot(weight: Floats, values: Floats) -> Floats:
 
 def outer(left: Floats, right: Floats) -> Floats:
     """The symmetric matrix left · rightᵀ, of vectors that are parallel."""
-    return np.concatenate([left * right, left[0] * right[1:], left[1:2] * right[2:]])
+    matrix = np.empty((6, left.shape[1]))
+    np.multiply(left, right, out=matrix[:3])
+    np.multiply(left[0], right[1:], out=matrix[3:5])
+    np.multiply(left[1], right[2], out=matrix[5])
+    return matrix
 
 
 def pack(matrices: Floats) -> Floats:

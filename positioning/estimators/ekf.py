@@ -36,7 +36,7 @@ from positioning.estimators.space import Space
 from positioning.estimators.uncertainty import Caution
 from positioning.site.model import Site
 
-_BATCH = 3400
+_BATCH = 5000
 _PASSES = 6
 _LONG_SILENCE_S = 3.0
 # In units of the strongest anchors' reach: the prior about the centroid, for the position and for
@@ -85,7 +85,8 @@ class _Look:
     misfit_db2: Floats
 
     def information(self, power_var: Floats, scale: Floats) -> Floats:
-        information = self.hh - outer(self.h, self.h * (1 / (self.weight + 1 / power_var)))
+        information = outer(self.h, self.h * (-1 / (self.weight + 1 / power_var)))
+        information += self.hh
         information *= scale
         return information
 
@@ -135,7 +136,7 @@ class Ekf:
         usual[:2] += pull / usual_information[:2] * (self._middle - usual[:2])
         x, information = self._motion.predict(state["motion"], evidence)
         return _Prior(
-            x=_clip(x, low, high),
+            x=x,
             information=information,
             usual=_clip(usual, low, high),
             usual_information=usual_information,
@@ -155,12 +156,14 @@ class Ekf:
         look = self._look(x, prior.power_db, evidence)
         share = 1 - evidence.kept
         sharpness = (share * evidence.sharpness).astype(np.float64)
-        usual = share * prior.usual_information
+        usual = share.astype(np.float64) * prior.usual_information
         information = look.information(evidence.power_var, sharpness)
         information += prior.information
         information[:3] += usual
-        gradient = sharpness * look.gradient(evidence.power_var) + usual * (prior.usual - x)
-        gradient += times(prior.information, prior.x - x)
+        gradient = times(prior.information, prior.x - x)
+        gradient += sharpness * look.gradient(evidence.power_var)
+        usual *= prior.usual - x
+        gradient += usual
         p = inverse(information)
         step = times(p, gradient)
         longest_m = _STEP_REACHES * evidence.reach_m
@@ -181,22 +184,29 @@ class Ekf:
 
         square_m2 += _roughness(evidence) * (_SOFT_REACHES * evidence.reach_m) ** 2
         steepness = np.divide(evidence.slope_db, square_m2, out=square_m2)
+        # var_min is in m², and the squared gradient turns it into dB².
+        floor = steepness * evidence.slope_db
+        floor *= self._settings.var_min
+        floor *= weight
+        floor += 1
+        weight /= floor
+
+        # With √w on both gradients and residuals, every sum is a plain product of two.
+        weights, root = total(weight), np.sqrt(weight, out=weight)
+        residual_db *= root
+        steepness *= root
         for along in h:
             along *= steepness
-        # var_min is in m², and the squared gradient turns it into dB².
-        weight /= 1 + weight * steepness * evidence.slope_db * self._settings.var_min
-
         hx, hy, hz = h
-        wx, wy, wz, wr = (weight * values for values in (*h, residual_db))
-        pairs = ((wx, hx), (wy, hy), (wz, hz), (wx, hy), (wx, hz), (wy, hz))
-        r, weights = total(wr), total(weight)
+        pairs = ((hx, hx), (hy, hy), (hz, hz), (hx, hy), (hx, hz), (hy, hz))
+        r = dot(root, residual_db)
         return _Look(
             hh=np.array([dot(*pair) for pair in pairs], np.float64),
-            h=np.array([total(wx), total(wy), total(wz)], np.float64),
-            hr=np.array([dot(wr, along) for along in h], np.float64),
+            h=np.array([dot(root, along) for along in h], np.float64),
+            hr=np.array([dot(residual_db, along) for along in h], np.float64),
             r=r,
             weight=weights.astype(np.float64),
-            misfit_db2=np.maximum(dot(wr, residual_db) - r * r / weights, 0) / weights,
+            misfit_db2=np.maximum(dot(residual_db, residual_db) - r * r / weights, 0) / weights,
         )
 
     def _covariance(self, look: _Look, evidence: Evidence) -> Floats:
@@ -225,7 +235,8 @@ def _height_sd_m(site: Site, space: Space) -> float:
 
 
 def _clip(x: Floats, low: Floats, high: Floats) -> Floats:
-    return np.asarray(np.minimum(np.maximum(x, low), high))
+    """In place."""
+    return np.asarray(np.minimum(np.maximum(x, low, out=x), high, out=x))
 
 
 def _roughness(evidence: Evidence) -> Floats:

@@ -127,9 +127,10 @@ class Links:
         strong /= total(strong)
         reach_m = dot(strong, anchor_reach_m)
         height = (epoch.height - self._space.origin[2]).astype(np.float32)
-        anchors = x, y, z
-        _, square_m2 = away(anchors, (dot(strong, x), dot(strong, y), height))
-        square_m2 += _FROM_STRONGEST_M**2
+        square_m2 = np.full_like(x, _FROM_STRONGEST_M**2)
+        for anchor_at, at in ((x, dot(strong, x)), (y, dot(strong, y)), (z, height)):
+            along = anchor_at - at
+            square_m2 += np.square(along, out=along)
         state["misfit_db2"][averages.new] = self._settings.shadowing_db**2
         noise_db2 = averages.jitter_db2 + state["misfit_db2"]
         half_width_db, telling = averages.half_width_db, weight
@@ -191,7 +192,8 @@ def _sharpness(links: Floats, noise_db2: Floats) -> Floats:
 
 def _pulls(level_db: Floats, weight: Floats) -> tuple[Floats, Floats]:
     """Weights for a centroid by received power, and for one of the strongest anchors alone."""
-    power = np.where(weight > 0, level_db, -np.inf)
+    power = level_db.copy()
+    power[weight == 0] = -np.inf
     power -= power.max(axis=0)
     np.maximum(power, -40, out=power)  # keeps its fifth power within float32
     power *= math.log(10) / 10

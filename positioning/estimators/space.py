@@ -11,7 +11,7 @@ from positioning.site.model import Site
 # Keeps a position below the next floor's elevation, which counts as being on that floor.
 _SLAB_M = 0.05
 _NEIGHBOURS = 3
-_LEAST_REACH_M = 2.0
+_REACH_RANGE_M = (2.0, 100.0)
 # About how far an anchor hears indoors.
 _LONE_REACH_M = 15.0
 _PROBES = 32
@@ -53,7 +53,7 @@ class Space:
                 square_m2 = sum((axis[some, None] - axis[rows]) ** 2 for axis in xy.T)
                 apart_m = np.sqrt(np.partition(square_m2, rank, axis=1)[:, rank])
                 reach_m[some] = np.maximum(apart_m, reach_m[some] * (rank < _NEIGHBOURS))
-        return np.asarray(np.maximum(reach_m, _LEAST_REACH_M), np.float32)
+        return np.asarray(np.clip(reach_m, *_REACH_RANGE_M), np.float32)
 
     @cached_property
     def cell_m(self) -> Floats:
