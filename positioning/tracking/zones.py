@@ -4,7 +4,7 @@ Fixes wander by a metre or more while a device lies still, so no single fix deci
 has three running means of its fixes, and changes zone when any of them is clear of the old zone:
 
 - the quick mean by a little, if it is also far from the slow one: the device has walked in;
-- the middle mean by most of the way to the new zone's middle;
+- the middle mean by half of the way to the new zone's middle;
 - the slow mean by a small part of it: the device has settled just over the threshold.
 
 A device that has changed zone without walking is probably on a border, so its margins are wider
@@ -23,16 +23,16 @@ from positioning.tracking.links import LINK_MEMORY_S
 from positioning.tracking.zone_map import NO_ZONE, OUT_OF_BOUNDS, ZoneMap, zone_map
 
 # For each mean: the time that it spans, and the fewest reports of each link that it spans.
-_SPAN_S = np.array([0.8, 2.5, 25.0])[:, None]
-_SPAN_REPORTS = np.array([1.0, 3.0, 12.0])[:, None]
+_SPAN_S = np.array([0.3, 1.5, 25.0])[:, None]
+_SPAN_REPORTS = np.array([1.3, 4.0, 16.0])[:, None]
 # A first fix is a poor one, so the slow mean starts with only this much of its memory.
 _FIRST_WEIGHT = 0.2
 # Lengths are in depths: the way from the new zone's edge to its middle, kept between two multiples
 # of the fix's standard deviation so that neither a desk nor a hall sets an absurd one. They were
 # chosen on simulated rooms of 3 to 8 m.
-_MARGIN_DEPTHS = np.array([0.22, 0.65, 0.28])[:, None]
-_DRIFTED_MARGIN_DEPTHS = np.array([0.22, 0.9, 0.5])[:, None]
-_WALKED_DEPTHS = 1.2
+_MARGIN_DEPTHS = np.array([0.12, 0.48, 0.22])[:, None]
+_DRIFTED_MARGIN_DEPTHS = np.array([0.12, 0.9, 0.45])[:, None]
+_WALKED_DEPTHS = 0.95
 _DEPTH_SIGMAS = (0.5, 1.3)
 
 # A point this near to a zone counts as in it. Rooms are often drawn a wall's thickness apart.
