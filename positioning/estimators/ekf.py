@@ -241,4 +241,4 @@ def _clip(x: Floats, low: Floats, high: Floats) -> Floats:
 
 def _roughness(evidence: Evidence) -> Floats:
     """1 in a typical building, and near 0 where levels are clean."""
-    return np.square(np.minimum(evidence.noise_db2 / _ROUGH_DB2, 1))
+    return np.asarray(np.minimum(evidence.noise_db2 / _ROUGH_DB2, 1) ** 2)

@@ -143,4 +143,4 @@ class SiteMap:
         cell[:, 0] = cell[:, 0] * shape[:, 1:] + self._start[layer, None]
         cell = np.where(within, cell, len(self._values)).astype(np.intp)
         steps = self._values.take(cell[:, 0, :, None] + cell[:, 1, None, :], mode="clip")
-        return steps.reshape(len(layer), -1).astype(np.float32) * _STEP_DB
+        return np.asarray(steps.reshape(len(layer), -1), np.float32) * np.float32(_STEP_DB)
