@@ -1,0 +1,79 @@
+"""What the first release stored still opens whole."""
+
+import csv
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from positioning.core.readings import Readings
+from positioning.recordings.locate import locate
+from positioning.recordings.read import read_readings
+from positioning.site.file import load_site
+from positioning.site.identity import Identities
+from positioning.store import tokens
+from positioning.store.retention import Retention
+from tests.support.environment import ROOT
+from tests.support.room import client_of, collect, rows, send
+from tests.support.servers import in_process
+
+V1 = ROOT / "tests/fixtures/v1"
+FOR_EVER = Retention(1e12, 1e12)
+
+
+def test_the_site_file_means_what_it_meant():
+    site = load_site(V1 / "site.yaml").site
+    assert [anchor.id for anchor in site.placed_anchors] == ["01", "b", "c", "d"]
+    assert (site.radio.exponent, site.anchors[1].radio.offset_db) == (2.11, 1.1)
+    assert [(zone.id, zone.floor) for zone in site.zones] == [
+        ("west", "ground"),
+        ("east", "ground"),
+    ]
+    assert Identities(site).resolve("70:81:94:0d:fb:aa") == ("device", "phone")
+
+
+def test_the_radio_map_is_still_used():
+    site, readings = load_site(V1 / "site.yaml").site, read_readings(V1 / "readings.csv")
+    with_map, without = (locate(readings, s).xyz for s in (site, site.replace(radio_map=None)))
+    assert np.abs(with_map - without).mean() > 0.02
+
+
+async def test_the_database_opens_with_its_site_history_log_events_tokens_and_filter_state(
+    tmp_path,
+):
+    shutil.copy(V1 / "positioning.db", tmp_path / "store.db")
+    with (V1 / "history.csv").open() as file:
+        expected = list(csv.DictReader(file))
+    logged = read_readings(V1 / "readings.csv")
+
+    async with in_process(tmp_path, V1 / "site.yaml", retention=FOR_EVER) as server:
+        (wall,) = tokens.read_all(server.service.database)
+        assert (wall.name, wall.role, wall.observers) == ("wall", "agent", ["b"])
+        token = tokens.create(server.service.database, "test", "admin", [], 0.0)
+        async with client_of(server, token=token) as client:
+            site = await client.get_site(with_assets=True)
+            assert site.assets == {"site.radiomap": (V1 / "site.radiomap").read_bytes()}
+            assert (await client.list_anchors())[-1].position == (3, 2, 2)
+            assert rows(Readings.concatenate(await collect(client.export_readings()))) == rows(
+                logged
+            )
+            history = await collect(client.history())
+            assert [(p.time, p.device) for p in history] == [
+                (float(row["time"]), row["device"]) for row in expected
+            ]
+            assert [p.x for p in history] == pytest.approx(
+                [float(r["x"]) for r in expected], abs=1e-4
+            )
+
+            # The trackers carry on: what they have seen is late, and no zone is entered again.
+            await send(server, logged, token=token)
+            assert await collect(client.history()) == history
+            last = logged[logged.time > logged.time.max() - 1]
+            await send(server, replace(last, time=last.time + 1), token=token)
+            assert (await client.get_position("Keys")).time > logged.time.max() + 0.5
+            assert [(e.id, e.kind, e.zone) for e in await collect(client.events())] == [
+                (1, "enter", "east"),
+                (2, "enter", "west"),
+                (3, "enter", "east"),
+            ]
