@@ -1,7 +1,6 @@
 """Section 6.2 of Kotanen et al.: replays a survey's still spots to tune the `stationary` filter."""
 
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from positioning.core.readings import Readings
 from positioning.recordings.locate import locate
 from positioning.site.model import Site
 
-_VAR_MIN_M2 = (0.1, 1.0, 10.0, 100.0)
-_P0_M2 = (4.0, 25.0)
+# From the paper's value up. P0 stays the paper's, since it matters only by its ratio to this.
+_VAR_MIN_M2 = (0.001, 0.1, 1.0, 10.0, 100.0, 1_000.0, 10_000.0)
+_AS_GOOD = 1.02
 _MIN_SPOTS = 4
 _MOST_SPOTS = 24
 _SHORTEST_S = 3.0
@@ -20,7 +20,7 @@ _LONGEST_S = 8.0
 
 
 def tune_stationary(site: Site, readings: Readings, xyz: Floats) -> dict[str, Any] | None:
-    """The settings with the least mean error, or None if the device was seldom still.
+    """The settings with the least mean error, or None if the survey cannot settle them.
 
     `xyz` is the true place of each reading.
     """
@@ -42,8 +42,11 @@ def tune_stationary(site: Site, readings: Readings, xyz: Floats) -> dict[str, An
         return float(np.linalg.norm(last.xyz - truth, axis=1).mean())
 
     x0 = tuple(true_xyz.mean(axis=0).round(1).tolist())
-    tried = [{"x0": x0, "p0": p0, "var_min": var} for p0, var in product(_P0_M2, _VAR_MIN_M2)]
-    return min(tried, key=mean_error_m)
+    tried = [{"x0": x0, "var_min": var_min} for var_min in _VAR_MIN_M2]
+    errors_m = np.array([mean_error_m(settings) for settings in tried])
+    best = int(np.argmax(errors_m <= _AS_GOOD * errors_m.min()))
+    # Best at the end of the range means best with the readings ignored.
+    return tried[best] if best < len(tried) - 1 else None
 
 
 def _stays(readings: Readings, xyz: Floats) -> list[Ints]:
