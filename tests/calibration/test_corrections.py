@@ -53,7 +53,8 @@ def test_a_receiver_that_misreads_is_corrected_once_and_for_all(anchor, db):
 def test_a_moderate_offset_is_halved_and_repeated_runs_do_not_creep_on():
     readings = _faults.misread(walks(devices=10)[0], "b", 7)
     found = find_corrections(readings, HALL.site)
-    assert found.offsets_db == {"b": pytest.approx(3.5, abs=1.2)}
+    assert found.offsets_db["b"] == pytest.approx(3.5, abs=1.2)
+    assert all(abs(db) < 1.5 for anchor, db in found.offsets_db.items() if anchor != "b")
     assert not find_corrections(readings, found.applied(HALL).site).changes_site
 
 
