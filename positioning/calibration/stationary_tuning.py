@@ -11,8 +11,7 @@ from positioning.recordings.locate import locate
 from positioning.site.model import Site
 
 # From the paper's value up. P0 stays the paper's, since it matters only by its ratio to this.
-_VAR_MIN_M2 = (0.001, 0.1, 1.0, 10.0, 100.0, 1_000.0, 10_000.0)
-_AS_GOOD = 1.02
+_VAR_MIN_M2 = (0.001, 1.0, 10.0, 100.0, 1_000.0, 10_000.0)
 _MIN_SPOTS = 4
 _MOST_SPOTS = 24
 _SHORTEST_S = 3.0
@@ -37,14 +36,13 @@ def tune_stationary(site: Site, readings: Readings, xyz: Floats) -> dict[str, An
 
     def mean_error_m(settings: dict[str, Any]) -> float:
         tuned = site.with_tracking(estimator="stationary", stationary=settings, track_unlisted=True)
-        last = locate(replay, tuned).newest()
-        truth = true_xyz[[names.index(name) for name in last.device]]
-        return float(np.linalg.norm(last.xyz - truth, axis=1).mean())
+        found = locate(replay, tuned)
+        truth = true_xyz[[names.index(name) for name in found.device]]
+        return float(np.linalg.norm((found.xyz - truth)[:, :2], axis=1).mean())
 
     x0 = tuple(true_xyz.mean(axis=0).round(1).tolist())
     tried = [{"x0": x0, "var_min": var_min} for var_min in _VAR_MIN_M2]
-    errors_m = np.array([mean_error_m(settings) for settings in tried])
-    best = int(np.argmax(errors_m <= _AS_GOOD * errors_m.min()))
+    best = int(np.argmin([mean_error_m(settings) for settings in tried]))
     # Best at the end of the range means best with the readings ignored.
     return tried[best] if best < len(tried) - 1 else None
 
