@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import sqlalchemy as sa
 
+from positioning.core.limits import MAX_FUTURE_S
 from positioning.core.readings import Readings
 from positioning.store import bulk, packing
 from positioning.store.database import Database
@@ -78,7 +79,7 @@ def last_sequences(database: Database) -> dict[str, int]:
 
 
 def entries_after(database: Database, partition: int, cursor: int) -> Iterator[Entry]:
-    for page in _pages(database, partition, reading_log.c.id > cursor):
+    for page in _pages(database, partition, after=cursor):
         for row in page:
             yield Entry(row.id, row.stored_at, packing.unpack(row.readings))
 
@@ -91,7 +92,8 @@ def read(database: Database, query: ReadingQuery) -> Iterator[Readings]:
     if query.until is not None:
         conditions.append(reading_log.c.first_time < query.until)
     for partition in _partitions(database):
-        for page in _pages(database, partition, *conditions):
+        after = _before(database, partition, query.since)
+        for page in _pages(database, partition, *conditions, after=after):
             rows = [
                 r for r in page if not query.device or packing.may_hold(r.readings, query.device)
             ]
@@ -124,6 +126,20 @@ def _erase_from(connection: sa.Connection, partition: int, id_: int, device: str
     return len(readings) - len(kept)
 
 
+def _before(database: Database, partition: int, since: float | None) -> int:
+    """An entry up to which all readings are older than `since`, found by an index."""
+    if since is None:
+        return 0
+    log = reading_log.c
+    # Adding 0 keeps the planner from walking the primary key, from the log's very start.
+    first = sa.select(sa.func.min(log.id + 0)).where(
+        log.partition + 0 == partition, log.stored_at >= since - 2 * MAX_FUTURE_S
+    )
+    with database.read() as connection:
+        found: int | None = connection.scalar(first)
+    return 2**62 if found is None else found - 1
+
+
 def _partitions(database: Database) -> Iterator[int]:
     partition: int | None = -1
     while True:
@@ -136,14 +152,13 @@ def _partitions(database: Database) -> Iterator[int]:
 
 
 def _pages(
-    database: Database, partition: int, *conditions: sa.ColumnElement[bool]
+    database: Database, partition: int, *conditions: sa.ColumnElement[bool], after: int = 0
 ) -> Iterator[Sequence[sa.Row[int, float, bytes]]]:
     """The entries that are there now. No connection is held between pages."""
     log = reading_log.c
     with database.read() as connection:
         last = connection.scalar(sa.select(sa.func.max(log.id)).where(log.partition == partition))
     wanted = sa.and_(log.partition == partition, *conditions)
-    after = -1
     while last is not None:
         with database.read() as connection:
             sizes = connection.execute(

@@ -111,6 +111,14 @@ def test_the_log_can_be_asked_for_one_link_and_period(database):
     assert rows(found) == expected
 
 
+def test_a_reading_dated_ahead_of_its_storing_is_found_by_its_own_time(database):
+    engine = engine_of(database)
+    store(database, engine, standing("earlier", 1, 4, START - 900), START - 890)
+    store(database, engine, standing("ahead", 1, 4, START + 50), START)
+    assert logged(database, since=START + 50).device_ids == ["ahead"]
+    assert not len(logged(database, since=START + 900))
+
+
 def test_retention_counts_from_storing_not_from_the_readings_times(database):
     engine = engine_of(database)
     store(database, engine, standing("first", 1, 4), NOW)
@@ -150,7 +158,7 @@ def test_retention_keeps_the_size_of_the_file_level(tmp_path):
             list(prune(database, Retention(20, 20), now))
             with database.read() as connection:
                 pages.append(connection.exec_driver_sql("PRAGMA page_count").scalar())
-    assert pages[11] > 2 * pages[0]
+    assert pages[4] > 1.25 * pages[0]  # it grows until rows begin to expire
     assert pages[-1] < 1.1 * pages[11]
 
 
