@@ -67,6 +67,7 @@ class Partition:
         try:
             found = await self._stream.after(share.place, wanted)
         except UnavailableError:
+            self._expected = 0  # in case it was too much at once
             return False
         for data in await _on(self._tracker, lambda: self._track(share, found)) if found else ():
             await self._node.bus.announce(live.POSITIONS, data)

@@ -21,8 +21,10 @@ from positioning.store.cluster import Shape, StreamPlace
 log = logging.getLogger(__name__)
 
 REPLICAS = 3
-# Answers take milliseconds, but a request that a dying node took is never answered.
-_TIMEOUT_S = 2.0
+# Answers take milliseconds, but one that was asked for during an election may never come, and
+# waiting for it adds to the outage.
+_TIMEOUT_S = 1.0
+_MANAGING_S = 4.0
 # Asking any replica is cheapest. But NATS goes on choosing a node that hangs, or has lost power,
 # for minutes; and then only the leader, which is elected anew within seconds, is sure to answer.
 _LEADER_ONLY_S = 300.0
@@ -62,7 +64,7 @@ class Stream:
             allow_direct=True,
         )
         with self._bus.using() as client:
-            manager = client.jsm(timeout=2 * _TIMEOUT_S)
+            manager = client.jsm(timeout=_MANAGING_S)
             try:
                 try:
                     made = await manager.add_stream(config, num_replicas=REPLICAS)
@@ -78,7 +80,7 @@ class Stream:
         """None if there is no such stream."""
         with self._bus.using() as client:
             try:
-                return await client.jsm(timeout=_TIMEOUT_S).stream_info(self.name)
+                return await client.jsm(timeout=_MANAGING_S).stream_info(self.name)
             except NotFoundError:
                 return None
             except APIError as error:
@@ -108,7 +110,7 @@ class Stream:
             raise UnavailableError(f"the stream {self.name} lacks its message {place.sequence}")
         if kept.place == place and place.sequence > 1:  # to JetStream, "before 1" means all
             with self._bus.using() as client:
-                await client.jsm(timeout=_TIMEOUT_S).purge_stream(self.name, seq=place.sequence)
+                await client.jsm(timeout=_MANAGING_S).purge_stream(self.name, seq=place.sequence)
 
     async def _read(self, start: int, count: int) -> list[Stored]:
         answers = await asyncio.gather(*map(self._get, range(start, start + count)))
