@@ -12,9 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from benchmarks._load import RATE_HZ, Warehouse
+from benchmarks.server import family
 from positioning.client.sender import Sender
 from positioning.core.arrays import objects
 from positioning.core.readings import Readings
@@ -103,7 +103,8 @@ def flood(folder, addresses=1_000_000, batch=5_000):
             sender.send(Readings.concatenate([strangers, standing("keys", 2, 2, at, 1)]))
             if (number + 1) % (batches // 4) == 0:
                 sender.wait_until_tracked()
-                resident_mb.append(psutil.Process(server.process.pid).memory_info().rss / 1e6)
+                processes = family(server.process.pid)
+                resident_mb.append(sum(process.memory_info().rss for process in processes) / 1e6)
         with server.client() as client:
             behind_s = START + batches - client.get_position("Keys").time
     print(

@@ -7,6 +7,7 @@ import random
 import re
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,7 +24,8 @@ from tests.support.servers import ServerProcess
 
 ANCHORS = 200
 EPOCH_S = 0.5
-WARM_UP_S = 5
+WARM_UP_S = 6  # until then, not every tag has a stored position
+SPAWN = multiprocessing.get_context("spawn")
 
 
 @dataclass
@@ -66,54 +68,66 @@ async def watch(stub, delays_s, counts):
             counts.append(len(response.positions))
 
 
-async def ask(stub, tags, seconds, delays_s):
-    """A query that fails counts as taking the whole run."""
-    await asyncio.sleep(WARM_UP_S)
-    while True:
-        started = time.monotonic()
-        call = stub.GetPosition(positions_pb2.GetPositionRequest(device=random.choice(tags)))
-        answered = await call.code() == grpc.StatusCode.OK
-        delays_s.append(time.monotonic() - started if answered else seconds)
-        await asyncio.sleep(0.05)
+def ask(address, tags, seconds):
+    """Run in a process of its own, so that the delays are not those of the busy load generator."""
+    delays_s, until = [], time.monotonic() + seconds
+    time.sleep(min(WARM_UP_S, seconds))
+    with grpc.insecure_channel(address) as channel:
+        get_position = PositionServiceStub(channel).GetPosition
+        while (started := time.monotonic()) < until:
+            call = get_position.future(positions_pb2.GetPositionRequest(device=random.choice(tags)))
+            failed = call.exception() is not None
+            delays_s.append(seconds if failed else time.monotonic() - started)
+            time.sleep(random.uniform(0, 0.1))
+    return delays_s
+
+
+def family(pid):
+    return [psutil.Process(pid), *psutil.Process(pid).children()]
 
 
 def cpu_s(pid):
-    return sum(psutil.Process(pid).cpu_times()[:2])
+    return sum(sum(process.cpu_times()[:2]) for process in family(pid))
 
 
-async def load(server, fleet, seconds):
+def peak_mb(pid):
+    """The sum of each process's own peak, which counts shared libraries twice."""
+    statuses = (Path(f"/proc/{process.pid}/status").read_text() for process in family(pid))
+    return sum(int(re.search(r"VmHWM:\s*(\d+)", status)[1]) for status in statuses) * 1024 / 1e6
+
+
+async def load(server, fleet, seconds, asker):
     pid, warehouse = server.process.pid, fleet.warehouse
-    watch_s, counts, get_s = [], [], []
+    watch_s, counts = [], []
     async with grpc.aio.insecure_channel(server.address) as channel, asyncio.TaskGroup() as group:
         stub = PositionServiceStub(channel)
         watching = group.create_task(watch(stub, watch_s, counts))
-        asking = group.create_task(ask(stub, warehouse.tag_ids, seconds, get_s))
+        asking = asker.submit(ask, server.address, warehouse.tag_ids, seconds)
         before_s = cpu_s(pid)
         await fleet.run(server.address, seconds)
         cores = (cpu_s(pid) - before_s) / seconds
-        asking.cancel()
         await asyncio.sleep(2)
         watching.cancel()
-    peak_kb = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]
     return Result(
         warehouse.readings_per_s,
         seconds,
         fleet.acknowledged / fleet.sent,
         min(1.0, sum(counts) / (warehouse.tags * seconds / EPOCH_S)),
         np.quantile(watch_s, 0.99, weights=counts, method="inverted_cdf"),
-        np.quantile(get_s, 0.99) * 1e3,
+        np.quantile(asking.result(), 0.99) * 1e3,
         np.quantile(fleet.ack_delays_s, 0.99),
         fleet.behind_s,
         cores,
-        int(peak_kb) * 1024 / 1e6,
+        peak_mb(pid),
     )
 
 
 def measure(fleet, seconds):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "anchors.yaml").write_text(fleet.warehouse.yaml)
-        with ServerProcess(folder, http=True) as server:
-            result = asyncio.run(load(server, fleet, seconds))
+        with ServerProcess(folder, http=True) as server, ProcessPoolExecutor(1, SPAWN) as asker:
+            asker.submit(ask, server.address, [], 0).result()  # starts it
+            result = asyncio.run(load(server, fleet, seconds, asker))
     print(result.row(), flush=True)
     return result
 
@@ -139,9 +153,8 @@ def only_decode(address, ready):
 
 
 def decoding_rate(fleet):
-    context, address = multiprocessing.get_context("spawn"), f"127.0.0.1:{free_port()}"
-    ready = context.Event()
-    process = context.Process(target=only_decode, args=(address, ready), daemon=True)
+    address, ready = f"127.0.0.1:{free_port()}", SPAWN.Event()
+    process = SPAWN.Process(target=only_decode, args=(address, ready), daemon=True)
     process.start()
     try:
         ready.wait(60)

@@ -1,36 +1,48 @@
 """The `positioning` program. Results go to standard output; all else to standard error."""
 
-import importlib
 import logging
 import os
 import sys
 
 import typer
 
+from positioning.cli import (
+    admin,
+    agent,
+    calibrate,
+    cluster,
+    demo,
+    offline,
+    operations,
+    queries,
+    replay,
+    serve,
+    signals,
+)
 from positioning.core.errors import PositioningError
 
 app = typer.Typer(
     help="Bluetooth indoor positioning. Try `positioning demo` first.",
     no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,  # importing Rich would double the time that --help takes
 )
 
-for _name in [
-    "demo",
-    "serve",
-    "agent",
-    "queries",
-    "replay",
-    "admin",
-    "offline",
-    "signals",
-    "calibrate",
-    "operations",
-    "cluster",
-]:
-    if os.path.exists(os.path.join(os.path.dirname(__file__), _name + ".py")):
-        app.add_typer(importlib.import_module(f"positioning.cli.{_name}").app)
+for _commands in (
+    demo,
+    serve,
+    agent,
+    queries,
+    replay,
+    admin,
+    offline,
+    signals,
+    calibrate,
+    operations,
+    cluster,
+):
+    app.add_typer(_commands.app)
 
 
 def _version(wanted: bool) -> None:

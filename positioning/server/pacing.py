@@ -2,8 +2,7 @@
 
 import asyncio
 import time
-
-from positioning.server.engine import Engine
+from typing import Protocol
 
 # Steps fall on multiples of this, and so just after the default epochs close.
 STEP_S = 0.125
@@ -20,6 +19,14 @@ async def next_step(since: float | None = None) -> None:
     await asyncio.sleep(since - since % STEP_S + STEP_S + 0.001 - now)
 
 
+class Unsaved(Protocol):
+    @property
+    def has_results(self) -> bool: ...
+
+    @property
+    def has_moved(self) -> bool: ...
+
+
 class CheckpointPace:
     def __init__(self) -> None:
         self._stored_at = 0.0
@@ -29,7 +36,7 @@ class CheckpointPace:
         self._stored_at = time.monotonic()
         self._rest_s = min(max(_REST_PER_WORK * duration_s, _LEAST_REST_S), _MOST_REST_S)
 
-    def is_due(self, engine: Engine) -> bool:
+    def is_due(self, engine: Unsaved) -> bool:
         rested_s = time.monotonic() - self._stored_at
         if rested_s < self._rest_s:
             return False

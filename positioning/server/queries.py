@@ -28,7 +28,7 @@ from positioning.store.reading_log import ReadingQuery
 Q = TypeVar("Q", HistoryQuery, EventQuery, ReadingQuery)
 
 # Positions are handed over in pieces, between which other requests get their turn.
-_WATCH_PIECE = 500
+_WATCH_PIECE = 400
 _EVENT_POLL_S = 2.0
 _LARGEST_ID = 2**63 - 1
 _LARGEST_TIME = 1e15

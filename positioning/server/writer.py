@@ -2,54 +2,45 @@
 
 import asyncio
 import logging
-import time
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-
-import sqlalchemy as sa
+from typing import Any, TypeVar
 
 from positioning.core.errors import UnavailableError
-from positioning.store.database import Database
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 RETRY_S = 0.5
-# A job may run twice: after a failed commit, nobody knows whether it took effect.
-Job = Callable[[sa.Connection], None]
 
 
 class Writer:
-    def __init__(self, database: Database) -> None:
+    def __init__(self) -> None:
         self.fault: str | None = None
-        self.last_duration_s = 0.0
-        self._database = database
-        self._queue: deque[tuple[Job, asyncio.Future[None]]] = deque()
-        self._queued = asyncio.Event()
+        self._queue: asyncio.Queue[tuple[Callable[[], Any], asyncio.Future[Any]]] = asyncio.Queue()
 
-    def put(self, job: Job) -> asyncio.Future[None]:
-        """The result is done once `job`, and every job before it, is committed."""
+    def put(self, job: Callable[[], T]) -> asyncio.Future[T]:
+        """The result is done once `job`, and every job before it, has succeeded.
+
+        A job may run twice: after a failed commit, nobody knows whether it took effect.
+        """
         done = asyncio.get_running_loop().create_future()
-        self._queue.append((job, done))
-        self._queued.set()
+        self._queue.put_nowait((job, done))
         return done
 
     async def run(self) -> None:
         # A thread of its own, so that slow queries cannot keep acknowledgements waiting.
         with ThreadPoolExecutor(1, "writer") as thread:
             while True:
-                await self._queued.wait()
-                self._queued.clear()
-                waiting, self._queue = self._queue, deque()
-                await self._commit([job for job, _ in waiting], thread)
-                for _, done in waiting:
-                    if not done.cancelled():
-                        done.set_result(None)
+                job, done = await self._queue.get()
+                result = await self._until_done(job, thread)
+                if not done.cancelled():
+                    done.set_result(result)
 
-    async def _commit(self, jobs: Sequence[Job], thread: ThreadPoolExecutor) -> None:
+    async def _until_done(self, job: Callable[[], T], thread: ThreadPoolExecutor) -> T:
         while True:
             try:
-                await asyncio.get_running_loop().run_in_executor(thread, self._transaction, jobs)
+                result = await asyncio.get_running_loop().run_in_executor(thread, job)
             except UnavailableError as error:
                 if self.fault is None:
                     log.error("%s; acknowledgements are held back until it recovers", error)
@@ -59,11 +50,4 @@ class Writer:
                 if self.fault:
                     log.info("the database has recovered")
                 self.fault = None
-                return
-
-    def _transaction(self, jobs: Sequence[Job]) -> None:
-        started = time.monotonic()
-        with self._database.write() as connection:
-            for job in jobs:
-                job(connection)
-        self.last_duration_s = time.monotonic() - started
+                return result

@@ -1,6 +1,6 @@
 """Who was heard: from an address or beacon id to a listed device, an anchor or a passer-by."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Literal
 
@@ -14,16 +14,36 @@ from positioning.core.ids import (
     key_id,
     parse_address,
 )
+from positioning.core.limits import MAX_ID_LENGTH
 from positioning.site.model import Site
 
 Kind = Literal["device", "anchor", "unlisted", "invalid"]
 
-# What `id_of` gives in place of an id. No id can be either.
+# What `ids_of` gives in place of an id. No id can be either.
 INVALID = ""
 UNLISTED = "\tunlisted"
 
 # Bounds the memory that a flood of random addresses can take.
 _CACHED_IDS = 65_536
+_LONGEST_CACHED = 2 * MAX_ID_LENGTH
+
+
+_Heard = str | tuple[str, str]
+
+
+class _Memo(dict[_Heard, str]):
+    """Every reading passes here, and `lru_cache` takes longer to keep its order."""
+
+    def __init__(self, compute: Callable[[_Heard], str]) -> None:
+        self._compute = compute
+
+    def __missing__(self, key: _Heard) -> str:
+        if len(self) >= _CACHED_IDS:
+            self.clear()
+        value = self._compute(key)
+        if len(key if isinstance(key, str) else "".join(key)) <= _LONGEST_CACHED:
+            self[key] = value
+        return value
 
 
 class Identities:
@@ -48,8 +68,13 @@ class Identities:
                 for ordered in (key, key[::-1]):
                     encryptor = Cipher(algorithms.AES(ordered), modes.ECB()).encryptor()
                     self._ciphers.append((encryptor.update, device.id))
-        self.resolve = lru_cache(_CACHED_IDS // 8)(self._resolve)
-        self.id_of = lru_cache(_CACHED_IDS)(self._id_of)
+        self._resolved = lru_cache(_CACHED_IDS // 8)(self._resolve)
+        self._ids = _Memo(self._id_of)
+
+    def resolve(self, heard: str, address: str = "") -> tuple[Kind, str]:
+        """What `heard` is, and its id. `address` is where a beacon id was sent from."""
+        is_short = len(heard) + len(address) <= _LONGEST_CACHED
+        return (self._resolved if is_short else self._resolve)(heard, address)
 
     def anchor(self, text: str) -> str | None:
         """The id of the anchor that goes by `text`, if there is one."""
@@ -63,13 +88,16 @@ class Identities:
             return self._known[id_][1]
         return self._names.get(id_.casefold(), id_)
 
-    def _id_of(self, heard: str, address: str = "") -> str:
-        """`resolve` in one value, for the path that every reading takes."""
-        kind, id_ = self._resolve(heard, address)
+    def ids_of(self, heard: Sequence[str], addresses: Sequence[str] = ()) -> list[str]:
+        """`resolve` for a whole batch. `addresses` is empty, or parallel to `heard`."""
+        keys = zip(heard, addresses, strict=True) if addresses else heard
+        return list(map(self._ids.__getitem__, keys))
+
+    def _id_of(self, key: _Heard) -> str:
+        kind, id_ = self._resolve(key) if isinstance(key, str) else self._resolve(*key)
         return UNLISTED if kind == "unlisted" else id_
 
     def _resolve(self, heard: str, address: str = "") -> tuple[Kind, str]:
-        """What `heard` is, and its id. `address` is where a beacon id was sent from."""
         id_ = canonical_id(heard)
         if id_fault(id_):
             return "invalid", INVALID

@@ -48,7 +48,7 @@ class Database:
         self.path = Path(str(url.database)) if url.get_backend_name() == "sqlite" else None
         self.engine = _sqlite_engine(url) if self.path else _postgres_engine(url)
         # SQLite has one writer at a time. Threads that queue here cannot time out on each other.
-        self._write_lock: AbstractContextManager[object] = (
+        self.write_lock: AbstractContextManager[object] = (
             threading.Lock() if self.path else nullcontext()
         )
 
@@ -65,14 +65,14 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
         """One transaction, committed on the way out."""
-        with self._write_lock, self._translated(), self.engine.begin() as connection:
+        with self.write_lock, self._translated(), self.engine.begin() as connection:
             if self.path:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
     def execute_alone(self, statement: str) -> None:
         """Runs a SQLite statement that cannot be part of a transaction."""
-        with self._write_lock, self.read() as connection:
+        with self.write_lock, self.read() as connection:
             connection.exec_driver_sql(statement)
 
     def close(self) -> None:

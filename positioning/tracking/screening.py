@@ -61,11 +61,10 @@ def screen(
 
     `addresses` is empty or parallel to the device ids. In the result an id may be listed twice.
     """
-    heard = (readings.device_ids, addresses) if addresses else (readings.device_ids,)
     renamed = replace(
         readings,
         anchor_ids=[identities.anchor(anchor) or INVALID for anchor in readings.anchor_ids],
-        device_ids=list(map(identities.id_of, *heard)),
+        device_ids=identities.ids_of(readings.device_ids, addresses),
     )
     skipped = Skipped()
     if not len(readings) or _is_plainly_usable(renamed, latest):

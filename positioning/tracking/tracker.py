@@ -196,7 +196,7 @@ class Tracker:
             state, self._table.ids[rows], samples.end[starts], row, samples, self.clock
         )
         # One device's filter going wrong must not stick, nor reach the store.
-        sound = np.isfinite(positions.xyz).all(axis=1) & np.isfinite(positions.cov).all(axis=(1, 2))
+        sound = np.isfinite(positions.xyz.sum(axis=1) + positions.cov.sum(axis=(1, 2)))
         if not sound.all():
             state["estimator"][~sound] = np.zeros((), self.estimator.dtype)
             state["life"]["kept_time"][~sound] = 0
