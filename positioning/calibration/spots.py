@@ -116,7 +116,7 @@ def spots_of(readings: Readings, anchor: Ints, xyz: Floats, site: Site) -> Spots
         samples=count,
         mean_db=middle_db + mean(above_db),
         power_mean_db=middle_db + 10 * np.log10(mean(10 ** (above_db / 10))),
-        squares_db2=np.bincount(spot, (above_db - mean(above_db)[spot]) ** 2),
+        squares_db2=count * mean((above_db - mean(above_db)[spot]) ** 2),
         exponent=mean(samples.exponent),
     )
 

@@ -133,7 +133,7 @@ class Session:
     def _connect(self) -> sa.Connection:
         self._connection = connection = self._open.enter_context(self._database.read())
         connection.execution_options(isolation_level="AUTOCOMMIT")
-        if (connection.dialect.server_version_info or (0,))[0] < _OLDEST_POSTGRES:
+        if int((connection.dialect.server_version_info or (0,))[0]) < _OLDEST_POSTGRES:
             raise InputError(f"a cluster needs PostgreSQL {_OLDEST_POSTGRES} or later")
         connection.exec_driver_sql(f"SET idle_session_timeout = '{TIMEOUT_S:g} s'")
         if not connection.scalar(sa.select(sa.func.pg_try_advisory_lock_shared(SERVER_LOCK))):
