@@ -14,6 +14,7 @@ from pathlib import Path
 import grpc
 import numpy as np
 import psutil
+import uvloop
 
 from benchmarks._load import Fleet, Warehouse
 from positioning.server.grpc import batches
@@ -24,7 +25,8 @@ from tests.support.servers import ServerProcess
 
 ANCHORS = 200
 EPOCH_S = 0.5
-WARM_UP_S = 6  # until then, not every tag has a stored position
+# The whole load starts at once. Delays in this time are reported apart.
+WARM_UP_S = 10
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -35,6 +37,7 @@ class Result:
     acknowledged: float
     watched: float
     watch_p99_s: float
+    warm_up_worst_s: float
     get_p99_ms: float
     ack_p99_s: float
     behind_s: float
@@ -49,12 +52,14 @@ class Result:
             and self.watch_p99_s <= 1.5
             and self.get_p99_ms < 50
             and self.behind_s < 1
+            and self.peak_mb < 600
         )
 
     def row(self):
         return (
             f"| {self.readings_per_s:,} | {self.seconds:g} s | {self.acknowledged:.1%}"
             f" | {self.ack_p99_s:.2f} s | {self.watched:.1%} | {self.watch_p99_s:.2f} s"
+            f" | {self.warm_up_worst_s:.1f} s"
             f" | {self.get_p99_ms:.0f} ms | {self.cores:.2f} | {self.peak_mb:.0f} MB"
             f" | {'yes' if self.holds else 'no'} |"
         )
@@ -96,7 +101,8 @@ def peak_mb(pid):
     return sum(int(re.search(r"VmHWM:\s*(\d+)", status)[1]) for status in statuses) * 1024 / 1e6
 
 
-async def load(server, fleet, seconds, asker):
+async def load(server, fleet, measured_s, asker):
+    seconds = WARM_UP_S + measured_s
     pid, warehouse = server.process.pid, fleet.warehouse
     watch_s, counts = [], []
     async with grpc.aio.insecure_channel(server.address) as channel, asyncio.TaskGroup() as group:
@@ -108,12 +114,15 @@ async def load(server, fleet, seconds, asker):
         cores = (cpu_s(pid) - before_s) / seconds
         await asyncio.sleep(2)
         watching.cancel()
+    warm = np.searchsorted(np.cumsum(counts), warehouse.tags * WARM_UP_S / EPOCH_S)
+    warm = min(warm, len(counts) - 1)
     return Result(
         warehouse.readings_per_s,
-        seconds,
+        measured_s,
         fleet.acknowledged / fleet.sent,
         min(1.0, sum(counts) / (warehouse.tags * seconds / EPOCH_S)),
-        np.quantile(watch_s, 0.99, weights=counts, method="inverted_cdf"),
+        np.quantile(watch_s[warm:], 0.99, weights=counts[warm:], method="inverted_cdf"),
+        max(watch_s[: warm + 1]),
         np.quantile(asking.result(), 0.99) * 1e3,
         np.quantile(fleet.ack_delays_s, 0.99),
         fleet.behind_s,
@@ -127,7 +136,7 @@ def measure(fleet, seconds):
         Path(folder, "anchors.yaml").write_text(fleet.warehouse.yaml)
         with ServerProcess(folder, http=True) as server, ProcessPoolExecutor(1, SPAWN) as asker:
             asker.submit(ask, server.address, [], 0).result()  # starts it
-            result = asyncio.run(load(server, fleet, seconds, asker))
+            result = uvloop.run(load(server, fleet, seconds, asker))
     print(result.row(), flush=True)
     return result
 
@@ -149,7 +158,7 @@ def only_decode(address, ready):
         ready.set()
         await server.wait_for_termination()
 
-    asyncio.run(serve())
+    uvloop.run(serve())
 
 
 def decoding_rate(fleet):
@@ -158,7 +167,7 @@ def decoding_rate(fleet):
     process.start()
     try:
         ready.wait(60)
-        asyncio.run(fleet.run(address, 10, paced=False))
+        uvloop.run(fleet.run(address, 10, paced=False))
     finally:
         process.kill()
     return fleet.acknowledged / fleet.took_s
@@ -174,7 +183,9 @@ def main(arguments):
     print(f"## One server on SQLite: {ANCHORS} streams, 10 anchors a tag, 2 Hz (simulated)\n")
     print(
         "| Readings/s | For | Acknowledged | Ack p99 | Positions watched | Reading to watcher p99"
-        " | GetPosition p99 | Cores | Peak memory | Holds |\n" + "|---" * 10 + "|"
+        " | Worst in warm-up | GetPosition p99 | Cores | Peak memory | Holds |\n"
+        + "|---" * 11
+        + "|"
     )
     fleet = Fleet(Warehouse(options.tags, ANCHORS))
     result, highest, tags = measure(fleet, options.seconds), 0, options.tags

@@ -35,6 +35,9 @@ T = TypeVar("T")
 BACKLOG_READINGS = 500_000
 # From this many devices in one step on, tracking gets a process of its own.
 OFFLOAD_DEVICES = 2_000
+# Hundreds of acknowledgements at once would keep queries waiting, so they go out in waves.
+_WAVE_BATCHES = 10
+_WAVE_S = 0.008
 
 
 @dataclass
@@ -42,7 +45,7 @@ class _Group:
     """The batches of one log entry."""
 
     received_at: float
-    durable: asyncio.Future[None]
+    durable: list[asyncio.Future[None]] = field(default_factory=list)  # one for each wave
     batches: list[Readings] = field(default_factory=list)
     runs: dict[str, int] = field(default_factory=dict)
 
@@ -57,7 +60,7 @@ class LocalPipeline:
         self._busy = asyncio.Event()
         self._pace = CheckpointPace()
         self._open: _Group | None = None
-        self._newest: asyncio.Future[None] | None = None  # the `durable` of the latest group
+        self._newest: asyncio.Future[None] | None = None  # the `durable` of the latest batch
         self._unlogged: deque[Entry] = deque()
         self._checkpoint: asyncio.Future[bool] | None = None
 
@@ -76,14 +79,15 @@ class LocalPipeline:
         if run_id and sequence <= self._sequences.get(run_id, 0):
             # The first copy may still be on its way to the disk.
             return self._newest or self._writer.put(self._append)
-        if self._open is None:
+        group = self._open = self._open or _Group(time.time())
+        if len(group.batches) % _WAVE_BATCHES == 0:
             self._newest = asyncio.get_running_loop().create_future()
-            self._open = _Group(time.time(), self._newest)
-        self._open.batches.append(readings)
+            group.durable.append(self._newest)
+        group.batches.append(readings)
         if run_id:
-            self._open.runs[run_id] = self._sequences[run_id] = sequence
+            group.runs[run_id] = self._sequences[run_id] = sequence
         self._backlog.add(len(readings))
-        return self._open.durable
+        return group.durable[-1]
 
     async def room(self) -> None:
         await self._backlog.room()
@@ -161,7 +165,8 @@ class LocalPipeline:
 
         def acknowledge(_: object) -> None:
             self._backlog.remove(len(readings))
-            group.durable.set_result(None)
+            for wave, durable in enumerate(group.durable):
+                durable.get_loop().call_later(wave * _WAVE_S, durable.set_result, None)
 
         self._unlogged.append(entry)
         self._writer.put(self._append).add_done_callback(acknowledge)

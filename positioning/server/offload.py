@@ -9,6 +9,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import Counter
 from collections.abc import Sequence
@@ -117,6 +118,7 @@ def _child(url: sa.URL, steps: Connection, stores: Connection) -> None:
         signal.signal(number, signal.SIG_IGN)
     gc.freeze()
     gc.set_threshold(50_000, 20, 100)
+    sys.setswitchinterval(0.001)
     host = _Host(url)
     threading.Thread(target=host.serve, args=(stores,), daemon=True).start()
     steps.send(None)

@@ -10,6 +10,8 @@ from contextlib import asynccontextmanager
 from importlib.util import find_spec
 
 from positioning.core.errors import InputError
+import uvloop
+
 from positioning.rpc.systemd import feed_watchdog, notify
 from positioning.server import app
 from positioning.server.settings import Settings
@@ -27,7 +29,7 @@ def run(settings: Settings) -> None:
     sys.setswitchinterval(0.001)
     # Under load, collecting young objects at the default rate costs 5 % of the time.
     gc.set_threshold(50_000, 20, 100)
-    asyncio.run(_serve(settings))
+    uvloop.run(_serve(settings))
 
 
 async def _serve(settings: Settings) -> None:
