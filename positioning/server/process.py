@@ -9,9 +9,9 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.util import find_spec
 
-from positioning.core.errors import InputError
 import uvloop
 
+from positioning.core.errors import InputError
 from positioning.rpc.systemd import feed_watchdog, notify
 from positioning.server import app
 from positioning.server.settings import Settings

@@ -40,6 +40,8 @@ _REST = 20.0
 _CAUTION = 2.0
 # Without `auto`, an anchor that reads this far off is flagged.
 _FLAGGED_DB = 8.0
+# A fit shares the GIL with ingest, and above this rate would make positions late.
+BUSY_READINGS_PER_S = 50_000
 _POLL_S = 1.0
 _MOVES = "anchor_moves"
 
@@ -58,8 +60,15 @@ async def run(service: Service) -> None:
                 seen = site
             if time.monotonic() - checked_at >= max(site.file.site.calibration.interval_s, rest_s):
                 checked_at = time.monotonic()
-                rest_s = _REST * await check(service)
+                rest_s = 0.0 if _is_busy(service) else _REST * await check(service)
         await asyncio.sleep(_POLL_S)
+
+
+def _is_busy(service: Service) -> bool:
+    rate = sum(anchor.readings_per_s for anchor in service.list_anchors())
+    if is_busy := rate > BUSY_READINGS_PER_S:
+        log.info("too busy to check the anchors; `positioning calibrate` does it from any machine")
+    return is_busy
 
 
 async def check(service: Service) -> float:

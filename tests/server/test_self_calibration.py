@@ -1,4 +1,3 @@
-import asyncio
 import time
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from positioning.site.edit import move_anchor, set_value
 from positioning.store import reading_log
 from positioning.store.log_stretches import read_stretch
 from positioning.store.opening import open_database
+from tests.support.room import until
 from tests.support.servers import in_process
 from tests.support.sites_to_calibrate import HALL, offsets, walks
 
@@ -26,12 +26,6 @@ async def feed(service, readings):
 
 def problems(service):
     return {status.id: status.problem for status in service.list_anchors() if status.problem}
-
-
-async def until(condition):
-    async with asyncio.timeout(90):
-        while not condition():
-            await asyncio.sleep(0.05)
 
 
 async def test_with_auto_a_misreading_receiver_is_corrected_in_one_revision(tmp_path):
@@ -59,6 +53,16 @@ async def test_a_running_server_flags_by_itself_and_an_edit_clears_the_flag(tmp_
         assert service.site.revision == 1
         await service.edit_site(lambda f: set_value(f, ["anchors", "c", "radio", "offset_db"], -17))
         await until(lambda: not problems(service))
+
+
+async def test_a_busy_server_says_that_it_makes_no_check(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(self_calibration, "BUSY_READINGS_PER_S", 0)
+    caplog.set_level("INFO", "positioning")
+    site = set_value(AUTO, ["calibration", "interval_s"], 1)
+    async with in_process(tmp_path, site.text) as server:
+        await feed(server.service, _faults.misread(walks()[0], "c", 18))
+        await until(lambda: caplog.text.count("too busy") >= 2)
+        assert server.service.site.revision == 1
 
 
 async def test_readings_from_before_a_move_do_not_accuse_the_anchor_even_after_a_restart(tmp_path):

@@ -70,7 +70,7 @@ async def collect(iterator):
     return [item async for item in iterator]
 
 
-async def until(condition, timeout_s=30):
+async def until(condition, timeout_s=90):
     """`eventually`, for the event loop. `condition` may be a coroutine function."""
     async with asyncio.timeout(timeout_s):
         while True:
