@@ -83,14 +83,19 @@ def test_evaluate_prints_the_same_errors_as_text_and_as_json():
     )
 
 
-def test_smoothing_gives_a_steadier_track_at_the_same_times():
-    def track(options):
+def test_smoothing_gives_a_more_accurate_track_at_the_same_times():
+    def located(options):
         rows = csv.DictReader(io.StringIO(call(f"locate r.csv {options}").stdout))
-        return np.array([(r["time"], r["x"]) for r in rows if r["device"] == "tag1"], float).T
+        return [(row["time"], row["device"], row["x"]) for row in rows]
 
-    (times, live), (smooth_times, smooth) = track(""), track("--smooth")
-    assert times.tolist() == smooth_times.tolist()
-    assert np.abs(np.diff(smooth, 2)).mean() < np.abs(np.diff(live, 2)).mean()
+    def error_m(options):
+        return json.loads(call(f"evaluate r.csv --truth t.csv --json {options}").stdout)["mean"]
+
+    call("simulate -o r.csv --truth t.csv --seconds 40 --devices 10")
+    live, smooth = located(""), located("--smooth")
+    assert [row[:2] for row in live] == [row[:2] for row in smooth]
+    assert live != smooth
+    assert error_m("--smooth") < error_m("")
 
 
 def test_the_truth_may_use_names_and_the_plot_shows_them_as_text():

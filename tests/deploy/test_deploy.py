@@ -29,7 +29,7 @@ def test_systemd_accepts_the_unit(name, tmp_path):
     assert (result.returncode, result.stderr) == (0, "")
 
 
-@pytest.mark.parametrize(("name", "capabilities"), zip(UNITS, ["CAP_NET_RAW", ""], strict=True))
+@pytest.mark.parametrize(("name", "capabilities"), [*zip(UNITS, ["CAP_NET_RAW", ""], strict=True)])
 def test_the_unit_is_hardened_and_watched(name, capabilities):
     result = analyze("security", "--offline=true", "--threshold=20", DEPLOY / name)
     assert result.returncode == 0, result.stdout
