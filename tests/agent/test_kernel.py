@@ -32,7 +32,7 @@ BUS = """<busconfig><type>system</type><listen>unix:path=/run/dbus/system_bus_so
 <policy context="default"><allow own="*"/><allow send_destination="*"/><allow receive_sender="*"/>
 </policy></busconfig>"""
 OPTIONS = "--anchor", "hall", "--adapter", "hci0", "--server", SERVER
-PATIENCE_S = 240
+PATIENCE_S = 120
 SCAN_OFF = bytes.fromhex("01 4220 06 000000000000")
 _strengths = itertools.count(-40, -1)
 
@@ -42,6 +42,7 @@ class Rig(SimpleNamespace):
         return next(path for path in debian_files().glob(f"**/{name}") if path.is_file())
 
     def plug_in(self):
+        self.uart.powered = True
         self.attach = self.guest.start("attach", self.bluez("btattach"), "-B", "/dev/ttyS1")
         self.until(lambda: "hci0" in self.guest.run(self.bluez("hciconfig"), "-a", check=False))
 
@@ -141,7 +142,8 @@ def test_it_recovers_after_bluetoothd_stops_its_scan(rig):
 
 def test_it_recovers_after_the_adapter_is_unplugged(rig):
     rig.measures("keys")
-    rig.guest.run(f"kill {rig.attach}")
+    rig.uart.powered = False
+    rig.guest.run(f"sleep 1; kill {rig.attach}; wait {rig.attach}", check=False)
     rig.until(lambda: rig.hall().state == "deaf")
     for tag in rig.tags.values():
         tag.hang_up()

@@ -87,13 +87,16 @@ class Uart(Node):
         self._port, self.far_end = socket.socketpair()
         self._port.setblocking(False)
         self._buffer = b""
-        self.attached = False
+        self.attached, self.powered = False, True
         self.commands = []
         super().__init__(air, address, rssi)
 
     def poll(self):
         with suppress(OSError):
             self._buffer += self._port.recv(4096)
+        if not self.powered:
+            # Unplugged, it must be silent: the next host could not find where a packet begins.
+            self._buffer, self.attached = b"", False
         while len(self._buffer) >= (header := 5 if self._buffer[:1] == bytes([ACL]) else 4):
             size = header + int.from_bytes(self._buffer[3:header], "little")
             if len(self._buffer) < size:
