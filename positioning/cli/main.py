@@ -74,6 +74,9 @@ def main() -> None:
         app(prog_name="positioning")
     except PositioningError as error:
         sys.exit(f"error: {error}")
+    except UnicodeEncodeError as error:  # an argument in another code page, or an ASCII terminal
+        text = error.object[max(error.start - 20, 0) : error.end + 20]
+        sys.exit(f"error: {text!a} is not {error.encoding} text; check the terminal's encoding")
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         sys.exit(f"error: {where}{error.strerror or error}")

@@ -33,6 +33,8 @@ def open_database(url: str, create: bool = True) -> Database:
 
 
 def _prepare_file(path: Path, create: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give --db a file, such as {path / 'positioning.db'}")
     if path.exists():
         _check_file(path)
     elif not create:

@@ -150,6 +150,11 @@ def test_no_server_is_one_line_that_says_so(words):
     assert f"no server at {address}" in result.stderr
 
 
+def test_an_argument_in_another_code_page_is_one_line_that_says_so(server):
+    result = run("where", "caf\udce9", "--server", server.address, check=False)
+    assert "check the terminal's encoding" in result.stderr
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "positioning", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -78,6 +78,7 @@ def test_another_programs_file_is_left_alone(tmp_path):
     [
         ("mysql://me:hunter2@127.0.0.1/x", "not supported"),
         ("sqlite://", "must be a file"),
+        ("sqlite:///.", "is a folder"),
         ("postgresql://me:hunter2@127.0.0.1:port/x", "cannot be read"),
         ("sqlite:////no/such/folder/x.db", "folder does not exist"),
     ],
