@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from positioning.core.errors import ConflictError
 from positioning.site.file import SiteFile, parse_site
 from positioning.site.identity import Identities
-from positioning.site.secrets import restore_keys
+from positioning.site.secrets import redact, restore_keys
 from positioning.store import marks, sites
 from positioning.store.database import Database
 from positioning.store.sites import Revision
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 Change = Callable[[SiteFile], SiteFile]
 _EMPTY = "anchors: []\n"
-_ATTEMPTS = 5
+_ATTEMPTS = 20
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,8 @@ class SiteKeeper:
     def apply_file(self, file: SiteFile) -> None:
         """Applies `file` unless it is the one last applied, so that later edits survive."""
         digest = Revision(0, file.text, file.site.assets).digest
-        if marks.get(self._database, sites.APPLIED_FILE) != digest:
-            self._edit(replacing(file.text, file.site.assets), None, digest)
-        elif self.file.text != file.text:
+        self._edit(replacing(file.text, file.site.assets), None, digest)
+        if self.file.text != file.text and redact(self.file.text) != redact(file.text):
             log.info("the site file is unchanged, so the edits made on the server stay in effect")
 
     def _edit(self, change: Change, if_revision: int | None, file_digest: str | None) -> int:
@@ -75,6 +74,10 @@ class SiteKeeper:
                 self.refresh()
                 if if_revision not in (None, self.current.revision):
                     break
+                # Looked at on every attempt, since nodes that start together bring the same file.
+                if file_digest and marks.get(self._database, sites.APPLIED_FILE) == file_digest:
+                    self.refresh()
+                    return self.current.revision
                 if self._store(change(self.file), file_digest):
                     return self.current.revision
         raise ConflictError("the site was changed meanwhile: look at it again, and retry")
