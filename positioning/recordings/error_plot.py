@@ -12,7 +12,8 @@ from matplotlib.patches import Ellipse, Patch
 from matplotlib.ticker import PercentFormatter
 
 from positioning.core.arrays import Floats, Ints, run_starts
-from positioning.recordings.evaluate import CHI2_95, Errors, rows_by_device
+from positioning.core.records import CHI2_95
+from positioning.recordings.evaluate import Errors, rows_by_device
 from positioning.recordings.plotting import COLOURS, FAINT, INK, draw_site, new_figure, plain
 from positioning.site.geometry import Geometry, floor_at
 from positioning.site.model import Site

@@ -14,13 +14,13 @@ import numpy as np
 from positioning.core.arrays import Bools, Floats, Ints, Objects, objects
 from positioning.core.errors import InputError
 from positioning.core.positions import Positions
+from positioning.core.records import CHI2_95
 from positioning.recordings.truth import Truth
 from positioning.site.identity import Identities
 from positioning.site.model import Site
 from positioning.tracking.screening import LATEST_TIME
 
 WARM_UP_S = 3.0
-CHI2_95 = 5.991  # the 95 % point of χ² with two degrees of freedom
 _LONGEST_AFTER_S = 60.0
 
 

@@ -20,7 +20,8 @@ from tests.support.environment import free_port
 from tests.support.radio import packets
 from tests.support.radio.air import Tag
 from tests.support.radio.host import Host
-from tests.support.radio.running import QUICK, beside, logged, until
+from tests.support.radio.running import QUICK, beside, logged
+from tests.support.room import until
 from tests.support.servers import in_process
 
 PHONE = "00:11:22:33:44:55"

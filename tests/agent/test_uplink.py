@@ -24,7 +24,8 @@ from positioning.store.opening import open_database
 from positioning.v1 import ingest_pb2 as pb
 from positioning.v1 import ingest_pb2_grpc
 from tests.support.environment import free_port
-from tests.support.radio.running import QUICK, beside, logged, until
+from tests.support.radio.running import QUICK, beside, logged
+from tests.support.room import until
 from tests.support.servers import in_process
 
 SITE = "anchors: [{id: hall, position: [0, 0, 2]}]"

@@ -1,6 +1,7 @@
 """One small site, and ways to put readings through it."""
 
 import asyncio
+import inspect
 import math
 
 import numpy as np
@@ -75,7 +76,7 @@ async def until(condition, timeout_s=90):
     async with asyncio.timeout(timeout_s):
         while True:
             value = condition()
-            if value := await value if asyncio.iscoroutine(value) else value:
+            if value := await value if inspect.isawaitable(value) else value:
                 return value
             await asyncio.sleep(0.02)
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import inspect
 import threading
 
 from positioning.agent.radio import Radio, RadioOptions
@@ -73,16 +72,6 @@ async def beside(job):
         task.cancel()
         with contextlib.suppress(asyncio.CancelledError):
             await task
-
-
-async def until(condition, timeout_s=30):
-    """The first true value of `condition()`, which may be a coroutine function."""
-    async with asyncio.timeout(timeout_s):
-        while True:
-            value = condition()
-            if value := await value if inspect.isawaitable(value) else value:
-                return value
-            await asyncio.sleep(0.05)
 
 
 async def logged(client):
