@@ -16,7 +16,7 @@ import sqlalchemy as sa
 from playwright.async_api import expect
 
 from benchmarks._load import Warehouse
-from positioning.store import occupancy, snapshots
+from positioning.store import heat, snapshots
 from positioning.store.opening import open_database
 from positioning.store.positions import BUCKET_S
 from tests.support.browser import chromium, visit
@@ -153,10 +153,10 @@ def queries(url, clock, rows, tags, step_s):
             lambda: snapshots.at(database, START + period_s * 0.9, 150, tags), clock
         )
         assert len(present) == tags
-        query = occupancy.OccupancyQuery(START, START + period_s, 30, 120)
-        found, heat = timed(lambda: occupancy.measure(database, query), clock)
+        query = heat.HeatQuery(START, START + period_s, 30, 120)
+        found, heat_map = timed(lambda: heat.measure(database, query), clock)
     errors = found.cells(1.0)[1] / (np.bincount(np.arange(tags) % 10) * period_s) - 1
-    return f"{period_s / 3_600:.3g} h | {moment} | {heat} | {np.abs(errors).max():.1%}"
+    return f"{period_s / 3_600:.3g} h | {moment} | {heat_map} | {np.abs(errors).max():.1%}"
 
 
 def histories(kind, new_database, clock, rows):

@@ -17,7 +17,7 @@ def test_the_committed_api_code_is_what_the_protos_generate(tmp_path):
         {path.name: path.read_text() for path in folder.glob("positioning/v1/*_pb2*")}
         for folder in (tmp_path, ROOT)
     )
-    assert len(made) == 16
+    assert len(made) == 4 * len(list(ROOT.glob("protos/positioning/v1/*.proto"))) > 0
     assert made == committed, "run `make protos`"
 
 
@@ -32,7 +32,7 @@ def test_the_agents_wheel_lists_every_module_that_its_commands_import():
         if path.suffix == ".py"
     }
     imported = {name for own in modules for name in graph.find_modules_directly_imported_by(own)}
-    assert imported - modules == {"positioning.client"}  # for the other commands' `client_for`
+    assert imported - modules == {"positioning.client.admin"}  # for other commands' `client_for`
 
 
 def test_the_agents_wheel_asks_for_the_same_least_versions_as_the_whole():

@@ -58,6 +58,7 @@ def list_anchors(connection: "Connection", json: Json = False) -> None:
             "readings/s",
             "lateness",
             "last heard",
+            "calibration",
             "note",
         ]
         printing.print_table(header, [_row(status) for status in anchors])
@@ -72,6 +73,7 @@ def _row(status: "AnchorStatus") -> list[str]:
         status.dropped_readings and f"{status.dropped_readings:,} dropped",
         status.impossible_readings and f"{status.impossible_readings:,} impossible",
     )
+    offset = f"{status.offset_db:+.1f} dB" if status.offset_db else ""
     position = " ".join(f"{value:.2f}" for value in status.position or ())
     return [
         status.id,
@@ -81,6 +83,7 @@ def _row(status: "AnchorStatus") -> list[str]:
         f"{status.readings_per_s:.1f}",
         f"{status.lateness_s:.1f} s" if status.lateness_s else "",
         age(status.last_heard),
+        ", ".join(filter(None, (offset, "surveyed" * status.surveyed))),
         "; ".join(str(note) for note in notes if note),
     ]
 
@@ -224,14 +227,19 @@ def import_site(
 @device.command()
 @connected
 def name(
-    connection: "Connection", id_: Id, name: Annotated[str, typer.Argument(metavar="NAME")]
+    connection: "Connection",
+    id_: Id,
+    name: Annotated[str, typer.Argument(metavar="NAME")],
+    group: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Its groups, by which rules name it.")
+    ] = None,
 ) -> None:
     """List a device in the site under a name."""
     from positioning.client.editing import editing
     from positioning.site.naming import STRANGERS_ARE_STORED, name_device
 
     with client_for(connection) as client, editing(client) as (file, editor):
-        name_device(editor, file.site, id_, name)
+        name_device(editor, file.site, id_, name, group)
     if file.site.tracks_unlisted:
         warn([STRANGERS_ARE_STORED])
 

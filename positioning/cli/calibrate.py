@@ -163,13 +163,12 @@ def survey(
 ) -> None:
     """Record known spots or rooms from a live server, prompting as you walk."""
     from positioning.cli.surveying import Guide
-    from positioning.client.editing import fetch_site
     from positioning.client.survey import Survey
 
     if seconds is not None and not seconds >= 1:
         raise InputError("--seconds must be a number")
     with client_for(connection) as client:
-        guide = Guide(connection, client, fetch_site(client)[0].site, device, seconds)
+        guide = Guide(client, device, seconds)
         guide.walk(files := Survey(output), rooms)
     if not files.spots:
         raise InputError("no spot was recorded")

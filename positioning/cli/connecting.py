@@ -12,7 +12,7 @@ import typer
 from positioning.cli.options import DEFAULT_SERVER
 
 if TYPE_CHECKING:
-    from positioning.client import Client
+    from positioning.client.admin import AdminClient
     from positioning.rpc.channels import Connection
 
 P = ParamSpec("P")
@@ -70,10 +70,10 @@ def connected(command: Callable[Concatenate["Connection", P], None]) -> Callable
     return run
 
 
-def client_for(connection: "Connection") -> "Client":
-    from positioning.client import Client
+def client_for(connection: "Connection") -> "AdminClient":
+    from positioning.client.admin import AdminClient
 
-    return Client(
+    return AdminClient(
         connection.server,
         token=connection.token,
         ca=connection.ca,

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from positioning.cli.connecting import connected
+from positioning.cli.connecting import client_for, connected
 from positioning.cli.times import clock_time, duration_s
 
 if TYPE_CHECKING:
@@ -27,10 +27,9 @@ def invite(
     ] = "1h",  # type: ignore[assignment]
 ) -> None:
     """Print a one-time invitation for each anchor, which `positioning join` takes."""
-    from positioning.client.inviting import create_invitation
-
     for id_ in ids:
-        invited = create_invitation(connection, id_, zone, address or (), expires)
+        with client_for(connection) as client:
+            invited = client.invite(id_, zone, address or (), expires)
         until = clock_time(invited.expires_at)[:16]
         typer.echo(f"{invited.placement}. Its invitation works once, until {until}:", err=True)
         typer.echo(invited.invitation)

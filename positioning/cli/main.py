@@ -23,8 +23,8 @@ app = typer.Typer(
 )
 
 _MODULES = (
-    *("demo", "setup", "serve", "agent", "queries", "replay", "admin", "offline", "signals"),
-    *("calibrate", "operations", "cluster"),
+    *("demo", "setup", "serve", "agent", "queries", "reports", "alerts", "replay", "admin"),
+    *("offline", "signals", "calibrate", "surveyed", "operations", "cluster"),
 )
 for _name in _MODULES if _IS_WHOLE else ["agent"]:
     app.add_typer(import_module(f"positioning.cli.{_name}").app)

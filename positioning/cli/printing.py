@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from positioning.cli.progress import counter
 from positioning.cli.times import clock_time
-from positioning.core.records import Event, Position
+from positioning.core.records import Alert, Event, Explanation, Position
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -22,7 +23,15 @@ def print_json(records: Iterable[Any], without: str = "") -> None:
     print(json.dumps(objects, indent=2))
 
 
-def json_line(record: Position | Event) -> str:
+def print_csv(kind: type[Any], records: Iterable[Any]) -> None:
+    from positioning.core.files import text_output
+    from positioning.recordings.write_records import csv_lines
+
+    with text_output(None) as out:
+        out.writelines(csv_lines(kind, counter(records, "rows")))
+
+
+def json_line(record: Position | Event | Alert | Explanation) -> str:
     return json.dumps(asdict(record))
 
 

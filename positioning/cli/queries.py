@@ -1,4 +1,4 @@
-"""`where`, `watch`, `history`, `events` and `export`."""
+"""`where`, `why`, `watch`, `history`, `events` and `export`."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -13,6 +13,7 @@ from positioning.cli.options import Json
 from positioning.cli.progress import counter, warn
 from positioning.cli.times import age, moment
 from positioning.core.errors import NotFoundError
+from positioning.core.records import Event
 
 if TYPE_CHECKING:
     from positioning.client import Client
@@ -31,6 +32,8 @@ Since = Annotated[
     float | None, typer.Option(parser=moment, metavar="TIME", help=f"From: {_TIME_HELP}.")
 ]
 Until = Annotated[float | None, typer.Option(parser=moment, metavar="TIME", help="Before.")]
+Zone = Annotated[str | None, typer.Option(metavar="ID", help="Only this zone, by its id or name.")]
+Csv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
 JsonLines = Annotated[bool, typer.Option("--json", help="Print a JSON object per line.")]
 
 
@@ -78,6 +81,30 @@ def _row(position: "Position") -> list[str]:
 
 @app.command()
 @connected
+def why(
+    connection: "Connection",
+    device: Annotated[str, typer.Argument(help="An id or a name.")],
+    json: Json = False,
+) -> None:
+    """Show what each anchor hears of a device, and the zones that are likeliest."""
+    with client_for(connection) as client:
+        found = client.explain(device)
+    if json:
+        print(printing.json_line(found))
+    elif found.signals:
+        rows = [
+            [s.anchor, f"{s.rssi_dbm:.0f} dBm", f"{s.readings_per_s:.1f}", f"{s.age_s:.0f} s ago"]
+            for s in found.signals
+        ]
+        printing.print_table(["anchor", "signal", "readings/s", "last heard"], rows)
+        if zones := [f"{z.zone or 'no zone'} {z.probability:.0%}" for z in found.zones]:
+            print(f"\nlikeliest: {', '.join(zones)}")
+    else:
+        warn([f"no anchor has heard {found.device} lately"])
+
+
+@app.command()
+@connected
 def watch(
     connection: "Connection",
     devices: Annotated[
@@ -88,7 +115,8 @@ def watch(
     """Print positions as they come."""
     line = printing.json_line if json else printing.position_line
     with client_for(connection) as client:
-        _warn_of_unknown(client, devices or [])
+        for device in devices or ():
+            _warn_of_unknown(client, device)
         for position in client.watch_positions(*devices or ()):
             print(line(position), flush=True)
 
@@ -122,26 +150,30 @@ def events(
     connection: "Connection",
     device: Device = None,
     since: Since = None,
+    until: Until = None,
     after: Annotated[
         int | None, typer.Option(metavar="ID", min=0, max=2**63 - 1, help="After this event.")
     ] = None,
-    zone: Annotated[
-        str | None, typer.Option(metavar="ID", help="Only this zone, by its id or name.")
-    ] = None,
+    zone: Zone = None,
     follow: Annotated[bool, typer.Option("--follow", help="Print events as they come.")] = False,
+    csv: Csv = False,
     json: JsonLines = False,
 ) -> None:
     """Print enter, leave, away and back events."""
     if follow and since is not None:
         raise typer.BadParameter("--follow resumes with --after, not --since")
+    if follow and (csv or until is not None):
+        raise typer.BadParameter("--follow has no end, so it takes neither --until nor --csv")
     with client_for(connection) as client:
         if follow:
-            _warn_of_unknown(client, [device] if device else [])
+            _warn_of_unknown(client, device, zone)
             found = client.watch_events(device, after_id=after, zone=zone)
         else:
-            found = _explained(
-                client.events(device, after_id=after or 0, since=since, zone=zone), client, device
-            )
+            stored = client.events(device, after_id=after or 0, since=since, until=until, zone=zone)
+            found = _explained(stored, client, device, zone)
+        if csv:
+            printing.print_csv(Event, found)
+            return
         for event in found:
             print(printing.json_line(event) if json else printing.event_line(event), flush=follow)
 
@@ -167,28 +199,33 @@ def readings(
         write_readings(out, counter(_explained(pieces, client, device), "readings", len))
 
 
-def _explained(found: Iterator[T], client: "Client", device: str | None) -> Iterator[T]:
-    """`found`; or an error, if it is empty because there is no such device."""
+def _explained(
+    found: Iterator[T], client: "Client", device: str | None, zone: str | None = None
+) -> Iterator[T]:
+    """`found`; or an error, if it is empty because there is no such device or zone."""
     for first in found:
         return chain([first], found)
-    if device:
-        _check_known(client, device)
+    check_known(client, device, zone)
     return found
 
 
-def _warn_of_unknown(client: "Client", devices: list[str]) -> None:
+def _warn_of_unknown(client: "Client", device: str | None, zone: str | None = None) -> None:
     """One that is watched for may yet turn up."""
-    for device in devices:
-        try:
-            _check_known(client, device)
-        except NotFoundError as error:
-            warn([str(error)])
+    try:
+        check_known(client, device, zone)
+    except NotFoundError as error:
+        warn([str(error)])
 
 
-def _check_known(client: "Client", device: str) -> None:
+def check_known(client: "Client", device: str | None, zone: str | None) -> None:
     from positioning.client.editing import fetch_site
     from positioning.site.identity import Identities
+    from positioning.site.layout import doubt_of_zone
 
+    if zone and (doubt := doubt_of_zone(fetch_site(client)[0].site.zones, zone)):
+        raise NotFoundError(doubt)
+    if not device:
+        return
     try:
         client.get_position(device)
     except NotFoundError:

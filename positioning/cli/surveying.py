@@ -8,15 +8,17 @@ from typing import TypeVar
 
 import typer
 
+from positioning.calibration.survey_parts import truth_of
 from positioning.cli.progress import progress, warn
+from positioning.client.admin import AdminClient
+from positioning.client.editing import editing, fetch_site
 from positioning.client.survey import Survey, record_spot
-from positioning.client.sync import Client
-from positioning.core.errors import InputError, UnavailableError
+from positioning.core.administration import ROOM_S, SPOT_S
+from positioning.core.errors import ConflictError, InputError, PositioningError, UnavailableError
 from positioning.core.ids import id_fault
 from positioning.core.limits import MAX_COORDINATE_M
 from positioning.core.records import Point
 from positioning.core.spelling import suggestion
-from positioning.rpc.channels import Connection
 from positioning.site.fields import tidy
 from positioning.site.geometry import Geometry
 from positioning.site.identity import Identities
@@ -27,18 +29,15 @@ Item = TypeVar("Item", Zone, Floor)
 
 # A tape measure errs, and bounds are often drawn a little tight.
 _SLACK_M = 0.5
-_SPOT_S, _ROOM_S = 20.0, 60.0
 
 
 class Guide:
     """Leads the user from spot to spot, or from room to room."""
 
-    def __init__(
-        self, connection: Connection, client: Client, site: Site, device: str, seconds: float | None
-    ) -> None:
-        self._connection, self._client = connection, client
-        self._site = site
-        self._spot_s, self._room_s = seconds or _SPOT_S, seconds or _ROOM_S
+    def __init__(self, client: AdminClient, device: str, seconds: float | None) -> None:
+        self._client = client
+        self._site = site = fetch_site(client)[0].site
+        self._spot_s, self._room_s = seconds or SPOT_S, seconds or ROOM_S
         identities = Identities(site)
         kind, self._device = identities.resolve(identities.device(device))
         if kind != "device":
@@ -89,11 +88,10 @@ class Guide:
                     if zone is None and is_room:
                         zone = self._new_zone(answer)
                     yield zone or parse_spot(answer, self._site, self._device)
-                except InputError as error:
+                except (InputError, ConflictError, UnavailableError) as error:
                     warn([str(error)])
 
     def _new_zone(self, name: str) -> Zone:
-        """`calibrate` will add it to the site."""
         site, floor = self._site, None
         if fault := id_fault(name):
             raise InputError(f"that name {fault}")
@@ -107,24 +105,30 @@ class Guide:
             ids = ", ".join(each.id for each in site.floors_upward)
             floor = _named(_ask(f"On which floor ({ids})? "), site.floors)
         try:
-            return Zone(id=name, floor=floor.id if floor else None)
+            zone = Zone(id=name, floor=floor.id if floor else None)
         except ValueError:
             raise InputError("that cannot be the name of a room") from None
+        with editing(self._client) as (_, editor):
+            editor.put("zones", zone.id, {"floor": zone.floor})
+        self._site = fetch_site(self._client)[0].site
+        return zone
 
     def _record(self, survey: Survey, place: Point | Zone) -> None:
         seconds = self._room_s if isinstance(place, Zone) else self._spot_s
         try:
             with progress("Recording") as report:
-                readings, truth = record_spot(
-                    self._connection, self._client, self._device, place, seconds, report
-                )
+                part, readings = record_spot(self._client, self._device, place, seconds, report)
         except UnavailableError as error:
             warn([f"{error}; this spot is not saved"])
             return
         if not len(readings):
             warn([f"no anchor heard {self._device}, so this spot is not saved; is the tag on?"])
             return
-        survey.add(readings, truth)
+        survey.add(readings, truth_of(part, self._site))
+        try:
+            self._client.put_survey_part(part)
+        except PositioningError as error:
+            warn([f"{error}; this spot is in the files, but not in the server's own survey"])
         heard = f"{len(set(readings.anchors()))} of {len(self._site.anchors)} anchors"
         bell = "\a" * sys.stderr.isatty()
         _say(f"{bell}Saved {len(readings):,} readings from {heard}; spots so far: {survey.spots}.")

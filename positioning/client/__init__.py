@@ -20,22 +20,39 @@ from positioning.core.errors import (
     UnavailableError,
 )
 from positioning.core.readings import Readings
-from positioning.core.records import AnchorStatus, Event, Position, SiteRevision
+from positioning.core.records import (
+    Alert,
+    AnchorStatus,
+    Dwell,
+    Event,
+    Explanation,
+    LikelyZone,
+    Occupancy,
+    Position,
+    Signal,
+    SiteRevision,
+)
 
 __all__ = [
+    "Alert",
     "AlreadyExistsError",
     "AnchorStatus",
     "AsyncClient",
     "Client",
     "ConflictError",
+    "Dwell",
     "Event",
     "ExhaustedError",
+    "Explanation",
     "InputError",
+    "LikelyZone",
     "NotFoundError",
+    "Occupancy",
     "PermissionDeniedError",
     "Position",
     "PositioningError",
     "Readings",
+    "Signal",
     "SiteExport",
     "SiteRevision",
     "UnauthenticatedError",

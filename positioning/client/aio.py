@@ -11,7 +11,16 @@ from positioning.client import calls
 from positioning.client.calls import Call, SiteExport
 from positioning.client.route import File, Route
 from positioning.core.readings import Readings
-from positioning.core.records import AnchorStatus, Event, Position, SiteRevision
+from positioning.core.records import (
+    Alert,
+    AnchorStatus,
+    Dwell,
+    Event,
+    Explanation,
+    Occupancy,
+    Position,
+    SiteRevision,
+)
 from positioning.rpc.channels import Connection
 
 T = TypeVar("T")
@@ -74,6 +83,38 @@ class AsyncClient:
         self, device: str | None = None, *, after_id: int | None = None, zone: str | None = None
     ) -> AsyncIterator[Event]:
         return self._stream(calls.watch_events(device, after_id, zone), resume=True)
+
+    async def explain(self, device: str) -> Explanation:
+        return await self._once(calls.explain(device))
+
+    async def dwell(
+        self,
+        device: str | None = None,
+        *,
+        zone: str | None = None,
+        since: float | None = None,
+        until: float | None = None,
+    ) -> list[Dwell]:
+        return await self._once(calls.dwell(device, zone, since, until))
+
+    async def occupancy(
+        self,
+        device: str | None = None,
+        *,
+        zone: str | None = None,
+        since: float | None = None,
+        until: float | None = None,
+        step_s: float = 0,
+    ) -> list[Occupancy]:
+        return await self._once(calls.occupancy(device, zone, since, until, step_s))
+
+    def alerts(
+        self, *, after_id: int = 0, since: float | None = None, until: float | None = None
+    ) -> AsyncIterator[Alert]:
+        return self._pages(calls.alerts(after_id, since, until))
+
+    def watch_alerts(self, *, after_id: int | None = None) -> AsyncIterator[Alert]:
+        return self._stream(calls.watch_alerts(after_id), resume=True)
 
     async def list_anchors(self) -> list[AnchorStatus]:
         return await self._once(calls.list_anchors())

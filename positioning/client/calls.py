@@ -7,11 +7,23 @@ from typing import Any, Generic, TypeVar
 from positioning.core.errors import InputError
 from positioning.core.limits import MAX_PAGE_SIZE
 from positioning.core.readings import Readings
-from positioning.core.records import AnchorStatus, Event, Position, SiteRevision
+from positioning.core.records import (
+    Alert,
+    AnchorStatus,
+    Dwell,
+    Event,
+    Explanation,
+    Occupancy,
+    Position,
+    SiteRevision,
+)
 from positioning.rpc import messages
-from positioning.v1 import admin_pb2, positions_pb2
+from positioning.rpc.records import to_record
+from positioning.v1 import admin_pb2, alerts_pb2, positions_pb2, reports_pb2
 from positioning.v1.admin_pb2_grpc import AdminServiceStub as Admin
+from positioning.v1.alerts_pb2_grpc import AlertServiceStub as Alerts
 from positioning.v1.positions_pb2_grpc import PositionServiceStub as Positions
+from positioning.v1.reports_pb2_grpc import ReportServiceStub as Reports
 
 T = TypeVar("T")
 _PAGE_SIZE = MAX_PAGE_SIZE // 2
@@ -64,11 +76,6 @@ def history(
 def events(
     device: str | None, after_id: int, since: float | None, until: float | None, zone: str | None
 ) -> Call[Iterable[Event]]:
-    def follow(request: Any, response: Any) -> bool:
-        if response.events:
-            request.after_id = response.events[-1].id
-        return len(response.events) == _PAGE_SIZE
-
     request = positions_pb2.ListEventsRequest(
         device=device or "",
         after_id=after_id,
@@ -77,20 +84,51 @@ def events(
         zone=zone or "",
         page_size=_PAGE_SIZE,
     )
-    return Call(Positions, "ListEvents", request, _events, follow)
+    return Call(Positions, "ListEvents", request, _events, lambda q, r: _after_last(q, r.events))
 
 
 def watch_events(
     device: str | None, after_id: int | None, zone: str | None
 ) -> Call[Iterable[Event]]:
-    def follow(request: Any, response: Any) -> bool:
-        request.after_id = response.last_id
-        return True
-
     request = positions_pb2.WatchEventsRequest(
         device=device or "", after_id=after_id, zone=zone or ""
     )
-    return Call(Positions, "WatchEvents", request, _events, follow)
+    return Call(Positions, "WatchEvents", request, _events, _resume)
+
+
+def explain(device: str) -> Call[Explanation]:
+    request = positions_pb2.ExplainPositionRequest(device=device)
+    return Call(Positions, "ExplainPosition", request, lambda r: to_record(r.explanation))
+
+
+def dwell(
+    device: str | None, zone: str | None, since: float | None, until: float | None
+) -> Call[list[Dwell]]:
+    request = reports_pb2.GetDwellRequest(
+        device=device or "", zone=zone or "", since=since, until=until
+    )
+    return Call(Reports, "GetDwell", request, _rows)
+
+
+def occupancy(
+    device: str | None, zone: str | None, since: float | None, until: float | None, step_s: float
+) -> Call[list[Occupancy]]:
+    request = reports_pb2.GetOccupancyRequest(
+        device=device or "", zone=zone or "", since=since, until=until, step_s=step_s
+    )
+    return Call(Reports, "GetOccupancy", request, _rows)
+
+
+def alerts(after_id: int, since: float | None, until: float | None) -> Call[Iterable[Alert]]:
+    request = alerts_pb2.ListAlertsRequest(
+        after_id=after_id, since=since, until=until, page_size=_PAGE_SIZE
+    )
+    return Call(Alerts, "ListAlerts", request, _alerts, lambda q, r: _after_last(q, r.alerts))
+
+
+def watch_alerts(after_id: int | None) -> Call[Iterable[Alert]]:
+    request = alerts_pb2.WatchAlertsRequest(after_id=after_id)
+    return Call(Alerts, "WatchAlerts", request, _alerts, _resume)
 
 
 def list_anchors() -> Call[list[AnchorStatus]]:
@@ -163,6 +201,25 @@ def _positions(response: Any) -> Iterable[Position]:
 
 def _events(response: Any) -> Iterable[Event]:
     return map(messages.to_event, response.events)
+
+
+def _alerts(response: Any) -> Iterable[Alert]:
+    return map(to_record, response.alerts)
+
+
+def _rows(response: Any) -> list[Any]:
+    return list(map(to_record, response.rows))
+
+
+def _after_last(request: Any, page: Sequence[Any]) -> bool:
+    if page:
+        request.after_id = page[-1].id
+    return len(page) == _PAGE_SIZE
+
+
+def _resume(request: Any, response: Any) -> bool:
+    request.after_id = response.last_id
+    return True
 
 
 def _revision(response: Any) -> int:

@@ -20,20 +20,20 @@ class Route(Generic[C]):
         self.metadata = connection.metadata
         self.channels: dict[str, C] = {}
         self.closed = False
-        self._addresses = connection.addresses
+        self.addresses = connection.addresses
         self._open = open_channel
 
     @property
     def channel(self) -> C:
         if self.closed:
             raise PositioningError("the client is closed")
-        address = self._addresses[0]
+        address = self.addresses[0]
         if address not in self.channels:
             self.channels[address] = self._open(address)
         return self.channels[address]
 
     def explain(self, error: grpc.RpcError) -> PositioningError:
-        return from_rpc_error(error, self._addresses[0])
+        return from_rpc_error(error, self.addresses[0])
 
     def fail_over(self, error: grpc.RpcError, failures: int, persist: bool = False) -> float:
         """Moves on after the `failures`th failure in a row, and says how long to pause.
@@ -43,8 +43,8 @@ class Route(Generic[C]):
         ours = self.explain(error)
         if not isinstance(ours, UnavailableError):
             raise ours from None
-        self._addresses.append(self._addresses.pop(0))
-        if failures < len(self._addresses):
+        self.addresses.append(self.addresses.pop(0))
+        if failures < len(self.addresses):
             return 0.0
         if not persist:
             raise ours from None

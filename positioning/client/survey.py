@@ -2,15 +2,12 @@
 
 import time
 from collections.abc import Callable
-from itertools import count
 from pathlib import Path
 
-import grpc
 import numpy as np
 
-from positioning.client.route import Route
-from positioning.client.sync import Client
-from positioning.core.arrays import objects
+from positioning.client.admin import AdminClient
+from positioning.core.administration import SurveyPart, Waypoint
 from positioning.core.errors import InputError
 from positioning.core.files import text_output
 from positioning.core.readings import Readings
@@ -18,15 +15,11 @@ from positioning.core.records import Point
 from positioning.recordings.read import read_readings, read_truth
 from positioning.recordings.truth import Truth
 from positioning.recordings.write import write_readings, write_truth
-from positioning.rpc.channels import Connection
 from positioning.site.layout import Zone
-from positioning.v1 import ingest_pb2
-from positioning.v1.ingest_pb2_grpc import IngestServiceStub
 
 # Agents send in batches, so a spot's last readings reach the log a little later.
 _ARRIVAL_S = 1.0
 _SAME_SPOT_M = 0.01
-_CLOCK_TIMEOUT_S = 20.0
 
 
 class Survey:
@@ -67,41 +60,20 @@ class Survey:
 
 
 def record_spot(
-    connection: Connection,
-    client: Client,
+    client: AdminClient,
     device: str,
     place: Point | Zone,
     seconds: float,
     progress: Callable[[float], None],
-) -> tuple[Readings, Truth]:
-    """What the anchors hear of a device from now on, with a truth row for each second."""
-    start = round(_server_time(connection), 3)
+) -> tuple[SurveyPart, Readings]:
+    """What the anchors hear of a device from now on."""
+    start = round(client.server_time(), 3)
     began = time.monotonic()
     while (share := (time.monotonic() - began) / (seconds + _ARRIVAL_S)) < 1:
         progress(share)
         time.sleep(0.05)
     pieces = client.export_readings(device, since=start, until=start + seconds)
     readings = Readings.concatenate(list(pieces))
-    times = (start + np.append(np.arange(0, seconds), seconds)).round(3)
-    truth = Truth(times, objects([device] * len(times)), np.full((len(times), 3), np.nan))
-    if isinstance(place, Zone):
-        truth.zone[:], truth.floor[:] = place.id, place.floor
-    else:
-        truth.xyz[:] = place
-    return readings[np.argsort(readings.time, kind="stable")], truth
-
-
-def _server_time(connection: Connection) -> float:
-    """Readings are dated by the server's clock, which this machine's may be far from."""
-    route, request = Route(connection, connection.channel), ingest_pb2.GetSenderConfigRequest()
-    failures = count(1)
-    try:
-        while True:
-            ask = IngestServiceStub(route.channel).GetSenderConfig
-            try:
-                return ask(request, timeout=_CLOCK_TIMEOUT_S, metadata=route.metadata).server_time
-            except grpc.RpcError as error:
-                route.fail_over(error, next(failures))
-    finally:
-        for channel in route.channels.values():
-            channel.close()
+    zone, points = (place.id, ()) if isinstance(place, Zone) else (None, (Waypoint(*place),))
+    part = SurveyPart(device, zone=zone, points=points, since=start, seconds=seconds)
+    return part, readings[np.argsort(readings.time, kind="stable")]

@@ -11,7 +11,16 @@ from positioning.client import calls
 from positioning.client.calls import Call, SiteExport
 from positioning.client.route import File, Route
 from positioning.core.readings import Readings
-from positioning.core.records import AnchorStatus, Event, Position, SiteRevision
+from positioning.core.records import (
+    Alert,
+    AnchorStatus,
+    Dwell,
+    Event,
+    Explanation,
+    Occupancy,
+    Position,
+    SiteRevision,
+)
 from positioning.rpc.channels import Connection
 
 T = TypeVar("T")
@@ -83,6 +92,43 @@ class Client:
     ) -> Iterator[Event]:
         """Events after `after_id`, or from now on. It outlasts server restarts with no gap."""
         return self._stream(calls.watch_events(device, after_id, zone), resume=True)
+
+    def explain(self, device: str) -> Explanation:
+        """What each anchor hears of a device, and the zones that are likeliest."""
+        return self._once(calls.explain(device))
+
+    def dwell(
+        self,
+        device: str | None = None,
+        *,
+        zone: str | None = None,
+        since: float | None = None,
+        until: float | None = None,
+    ) -> list[Dwell]:
+        """How often and how long each device was in each zone."""
+        return self._once(calls.dwell(device, zone, since, until))
+
+    def occupancy(
+        self,
+        device: str | None = None,
+        *,
+        zone: str | None = None,
+        since: float | None = None,
+        until: float | None = None,
+        step_s: float = 0,
+    ) -> list[Occupancy]:
+        """How many devices were in each zone. With no `step_s`, in at most 200 steps."""
+        return self._once(calls.occupancy(device, zone, since, until, step_s))
+
+    def alerts(
+        self, *, after_id: int = 0, since: float | None = None, until: float | None = None
+    ) -> Iterator[Alert]:
+        """Stored alerts, in the order of their ids."""
+        return self._pages(calls.alerts(after_id, since, until))
+
+    def watch_alerts(self, *, after_id: int | None = None) -> Iterator[Alert]:
+        """Alerts after `after_id`, or from now on. It outlasts server restarts with no gap."""
+        return self._stream(calls.watch_alerts(after_id), resume=True)
 
     def list_anchors(self) -> list[AnchorStatus]:
         """The site's anchors, then any that report but are not in the site."""

@@ -1,4 +1,4 @@
-"""What users get back: one position, event or anchor at a time. Times are Unix seconds."""
+"""What users get back: positions, events, reports and the like. Times are Unix seconds."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,8 @@ CHI2_95 = 5.991
 Point = tuple[float, float, float]
 EventKind = Literal["enter", "leave", "away", "back"]
 AnchorState = Literal["online", "deaf", "offline"]
+RuleKind = Literal["enters", "leaves", "stays", "missing", "anchor_down"]
+Delivery = Literal["pending", "delivered", "failed"]
 
 
 @dataclass(slots=True)
@@ -82,6 +84,74 @@ class AnchorStatus:
     problem: str | None = None
     zone: str | None = None  # if the site states it
     lateness_s: float = 0.0  # the age of the oldest reading that it delivered in the last 30 s
+    offset_db: float = 0.0  # how much too high it reads, by its calibration
+    surveyed: bool = False  # the radio map knows it, where it hangs now
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What one anchor has lately heard of a device."""
+
+    anchor: str
+    rssi_dbm: float  # averaged over the last few readings
+    readings_per_s: float
+    age_s: float  # of its last reading
+
+
+@dataclass(frozen=True)
+class LikelyZone:
+    """`zone` is None for outside every zone."""
+
+    zone: str | None
+    probability: float
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why a device is where it is said to be: the strongest signals and likeliest zones first."""
+
+    device: str
+    signals: tuple[Signal, ...]
+    zones: tuple[LikelyZone, ...]
+
+
+@dataclass(frozen=True)
+class Dwell:
+    """How often and how long a device was in a zone."""
+
+    device: str
+    name: str | None
+    zone: str
+    visits: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """How many devices were in a zone in the step from `time`: on average, and at most."""
+
+    time: float
+    zone: str
+    mean: float
+    peak: int
+
+
+@dataclass(frozen=True)
+class Alert:
+    """What a rule has found."""
+
+    id: int  # given by the store; rises in the order of storing
+    time: float
+    rule: str
+    kind: RuleKind
+    text: str  # a sentence for people
+    device: str | None = None
+    zone: str | None = None
+    anchor: str | None = None
+    ended_at: float | None = None  # None for as long as it lasts
+    webhook: str | None = None
+    delivery: Delivery | None = None
+    delivery_fault: str | None = None  # why the last call of the webhook failed
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,11 @@ def average(state: Records, epoch: Epoch, fading_db: float) -> Averages:
     )
 
 
+def level_and_gap(state: Records) -> tuple[Floats, Floats]:
+    """Each link's quick average in dB, and the seconds between its reports, or 0 if unknown."""
+    return _decibels(state["links"][..., 0, :]), state["links"][..., 5, :]
+
+
 def _decibels(amplitude: Floats) -> Floats:
     return np.asarray(2 * model.DB_PER_LOG * np.log(amplitude + _TINY))
 

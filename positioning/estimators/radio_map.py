@@ -164,6 +164,17 @@ def has_moved(then: Point | None, now: Point | None) -> bool:
     return bool(then and now and math.dist(then, now) > _MOVED_M)
 
 
+def surveyed_anchors(site: Site) -> frozenset[str]:
+    """Those that the site's radio map knows, and that have not moved since."""
+    if not (radio_map := RadioMap.of_site(site)):
+        return frozenset()
+    then = {layer.anchor: layer.position for layer in radio_map.layers if layer.anchor}
+    if radio_map.fingerprints:
+        then.update(radio_map.fingerprints.survey.anchors)
+    known = (anchor for anchor in site.anchors if anchor.id in then)
+    return frozenset(a.id for a in known if not has_moved(then[a.id], a.position))
+
+
 def floor_index(site: Site, floor: str | None) -> int | None:
     """A site may have been given its one floor, or lost it, since the survey."""
     floors = [each.id for each in site.floors_upward]

@@ -110,6 +110,8 @@ def from_anchor(anchor: AnchorStatus) -> admin_pb2.Anchor:
         problem=anchor.problem or "",
         zone=anchor.zone or "",
         lateness_s=anchor.lateness_s,
+        offset_db=anchor.offset_db,
+        surveyed=anchor.surveyed,
     )
 
 
@@ -126,6 +128,8 @@ def to_anchor(message: admin_pb2.Anchor) -> AnchorStatus:
         impossible_readings=message.impossible_readings,
         problem=message.problem or None,
         lateness_s=message.lateness_s,
+        offset_db=message.offset_db,
+        surveyed=message.surveyed,
         zone=message.zone or None,
     )
 

@@ -6,13 +6,21 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 from positioning.core.errors import ConflictError, InputError, UnavailableError
 from positioning.rpc.channels import is_loopback, split_address
 from positioning.server.grpc import listener
 from positioning.server.pipeline.feeds import Feeds
 from positioning.server.pipeline.local import LocalPipeline
-from positioning.server.service import housekeeping, self_calibration
+from positioning.server.service import (
+    alerting,
+    housekeeping,
+    self_calibration,
+    survey_calibration,
+    surveys,
+    webhooks,
+)
 from positioning.server.service.access import Gate
 from positioning.server.service.service import Service
 from positioning.server.service.site_file import apply_file
@@ -97,7 +105,14 @@ async def site_work(service: Service, settings: Settings) -> None:
     """The work that one node does for the whole site."""
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(housekeeping.prune(service.database, settings.retention))
-        tasks.create_task(keep_running("self-calibration", lambda: self_calibration.run(service)))
+        for name, work in (
+            ("self-calibration", self_calibration.run),
+            ("the rules", alerting.run),
+            ("calling webhooks", webhooks.deliver),
+            ("collecting the survey", surveys.keep_collecting),
+            ("calibrating", survey_calibration.run),
+        ):
+            tasks.create_task(keep_running(name, partial(work, service)))
         if mqtt := settings.mqtt:
             from positioning.server.mqtt import bridge
 

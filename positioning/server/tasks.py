@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 log = logging.getLogger(__name__)
@@ -35,3 +35,9 @@ async def keep_running(name: str, start: Callable[[], Awaitable[None]]) -> None:
         except Exception:
             log.exception("%s failed, and starts again in %g s", name, _RESTART_S)
         await asyncio.sleep(_RESTART_S)
+
+
+async def wait_for_event(event: asyncio.Event, at_most_s: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(at_most_s):
+            await event.wait()

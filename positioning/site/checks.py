@@ -111,6 +111,9 @@ def _devices(site: Site) -> Iterator[str]:
         yield "no device is tracked: list some, or set tracking.track_unlisted to true"
     if keyless := [device.id for device in devices if device.irk is not None and not device.key]:
         yield f"keys are redacted, so only a server that has them can resolve: {some(keyless)}"
+    groups = {group for device in devices for group in device.groups}
+    if idle := [rule.id for rule in site.rules if rule.group and rule.group not in groups]:
+        yield f"rules name a group that no device is in: {some(idle)}"
     names = Counter(device.name.casefold() for device in devices if device.name)
     if twins := [d.id for d in devices if d.name and names[d.name.casefold()] > 1]:
         yield f"devices share a name, which then finds only the first: {some(twins)}"

@@ -24,6 +24,7 @@ class Device(Section):
     id: DeviceId
     name: Id | None = None
     aliases: tuple[DeviceId, ...] = ()  # other addresses or ids that it is heard under
+    groups: tuple[Id, ...] = ()  # by which rules name it
     # The identity resolving key, in either byte order. Empty where the file says `redacted`.
     irk: Annotated[SecretBytes, BeforeValidator(_key)] | None = Field(default=None, repr=False)
     link: Literal["classic", "le"] | None = None  # agents connect to it and poll Read_RSSI

@@ -12,7 +12,7 @@ from positioning.site.keys import without_keys
 from positioning.site.render import block, plain_data
 from positioning.site.splice import rewrite
 
-SECTIONS = ("anchors", "devices", "floors", "zones", "survey_spots")
+SECTIONS = ("anchors", "devices", "floors", "zones", "survey_spots", "rules")
 _SOURCE = "the site"
 
 Item = dict[str, Any]
@@ -46,8 +46,14 @@ class Editor:
         _merge(item, plain_data({k: v for k, v in fields.items() if (k, v) != ("id", id)}))
 
     def remove(self, section: str, id: str) -> None:
+        """The rules that name the item go with it."""
         self._existing(section, id)
-        del self._items(section)[spelling(section)(id)]
+        spell, kind = spelling(section), section.removesuffix("s")
+        del self._items(section)[spell(id)]
+        rules = self._items("rules") if self._file.site.rules else {}
+        for key, rule in list(rules.items()):
+            if rule.get(kind) is not None and spell(str(rule[kind])) == spell(id):
+                del rules[key]
 
     def add_anchor(self, id: str, position: Iterable[float] | None) -> None:
         """A position of None is `unknown`."""

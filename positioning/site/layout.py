@@ -8,6 +8,7 @@ from typing import Annotated, Self
 import shapely
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from positioning.core.spelling import suggestion
 from positioning.site.fields import (
     AssetName,
     FieldError,
@@ -92,6 +93,20 @@ class Zone(Section):
     name: Id | None = None
     floor: Id | None = None  # may be left out where there is at most one floor
     polygon: Polygon | None = None  # without one, it is known by its anchors or by a survey
+
+
+def zone_id(zones: Sequence[Zone], text: str) -> str:
+    """The id of the zone that a user means by `text`: an id or a name."""
+    ids = {zone.name.casefold(): zone.id for zone in zones if zone.name}
+    return text if any(zone.id == text for zone in zones) else ids.get(text.casefold(), text)
+
+
+def doubt_of_zone(zones: Sequence[Zone], text: str) -> str | None:
+    """A zone that the site lacks may still have events from before it was removed."""
+    if zone_id(zones, text) in {zone.id for zone in zones}:
+        return None
+    known = [name for zone in zones for name in (zone.id, zone.name) if name]
+    return f"the site has no zone {text!r}{suggestion(text, known)}"
 
 
 def check_layout(

@@ -26,7 +26,10 @@ _Tree = dict[str, Any]
 _SOURCE = "the merged site"
 _FILES = "files"
 _DECIMAL = re.compile(r"-?[0-9]*\.[0-9]+")
-_TEXT_KEYS = frozenset({"id", "name", "aliases", "zone", "floor", "image", "radio_map"})
+_TEXT_KEYS = frozenset(
+    {"id", "name", "aliases", "zone", "floor", "image", "radio_map"}
+    | {"groups", "group", "device", "anchor", "webhook"}
+)
 _CLASHED = "clashed"  # no value's digest, so the clash stays until the two sides agree
 
 

@@ -26,6 +26,7 @@ from positioning.site.fields import (
 from positioning.site.filters import RssiFilterSettings
 from positioning.site.layout import Bounds, Floor, Zone, check_layout
 from positioning.site.radio import AnchorRadio, Power, SiteRadio
+from positioning.site.rules import Rule, check_rules
 from positioning.site.tuning import EkfSettings, GridSettings, StationarySettings
 
 # Of the file format. A newer file is refused with advice, before its keys are looked at.
@@ -97,6 +98,7 @@ class Site(Section):
     floors: Items[Floor] = ()
     zones: Items[Zone] = ()
     survey_spots: Items[SurveySpot] = ()
+    rules: Items[Rule] = ()
 
     _assets: Mapping[str, bytes] = PrivateAttr(default_factory=dict)
 
@@ -105,6 +107,7 @@ class Site(Section):
         self._imply_zones_and_floors()
         _unique(floors=[{floor.id} for floor in self.floors])
         _unique(survey_spots=[{spot.id} for spot in self.survey_spots])
+        _unique(rules=[{rule.id} for rule in self.rules])
         _unique(zones=[{zone.id} for zone in self.zones])
         _unique(
             anchors=[{canonical_id(anchor.id), *anchor.aliases} for anchor in self.anchors],
@@ -117,6 +120,10 @@ class Site(Section):
             if anchor.zone is not None and anchor.zone not in zones:
                 hint = suggestion(anchor.zone, zones) or "; list it under `zones`"
                 raise FieldError(f"there is no zone {anchor.zone!r}{hint}", "anchors", i, "zone")
+        if self.rules:
+            check_rules(
+                self.rules, device=self.devices_by_id, zone=zones, anchor=self.anchors_by_id
+            )
         return self
 
     def _imply_zones_and_floors(self) -> None:

@@ -12,8 +12,10 @@ STRANGERS_ARE_STORED = (
 )
 
 
-def name_device(editor: Editor, site: Site, device: str, name: str | None) -> None:
-    """`site` is the one that `editor` began with. None takes the name away."""
+def name_device(
+    editor: Editor, site: Site, device: str, name: str | None, groups: list[str] | None = None
+) -> None:
+    """`site` is the one that `editor` began with. None takes the name away, but not the groups."""
     if site.devices is None and site.tracks_unlisted:
         # The first name makes a list of devices, which alone would stop all others' tracking.
         editor.set_value(["tracking", "track_unlisted"], True)
@@ -21,3 +23,5 @@ def name_device(editor: Editor, site: Site, device: str, name: str | None) -> No
     # `irk:KEY` stands for an id that hides the key. Without the key, it would never be heard.
     key = parse_key(device) if written_as_key(device) else None
     editor.put("devices", id_, {"name": name} | ({"irk": key.hex()} if key else {}))
+    if groups is not None:
+        editor.put("devices", id_, {"groups": groups or None})

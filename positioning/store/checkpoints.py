@@ -90,6 +90,13 @@ def saved_states(database: Database, partition: int, of: int) -> Iterator[SavedS
             yield SavedStates(texts[layout], devices, saved)
 
 
+def state_of(database: Database, device: str) -> SavedStates | None:
+    select = sa.select(layouts.c.text, states.c.state).where(states.c.device == device)
+    with database.read() as connection:
+        row = connection.execute(select.where(layouts.c.layout == states.c.layout)).first()
+    return SavedStates(row.text, [device], [row.state]) if row else None
+
+
 def write(connection: sa.Connection, checkpoint: Checkpoint) -> None:
     """Doing this twice is harmless, so a commit whose outcome is unknown can be repeated."""
     if _advance(connection, checkpoint.place):

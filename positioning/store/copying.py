@@ -15,7 +15,13 @@ from positioning.store.opening import open_database
 Progress = Callable[[float], None]
 _ROWS = 5_000
 # These tables' rows may be megabytes each.
-_LARGE_ROWS = {"reading_log": 50, "assets": 1, "site_revisions": 1, "partitions": 1}
+_LARGE_ROWS = {
+    "reading_log": 50,
+    "survey_parts": 50,
+    "assets": 1,
+    "site_revisions": 1,
+    "partitions": 1,
+}
 
 
 def backup(source: Database, path: Path, progress: Progress = lambda _: None) -> None:

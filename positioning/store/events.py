@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import sqlalchemy as sa
 
 from positioning.core.records import Event
-from positioning.store import bulk
+from positioning.store import bulk, counters
 from positioning.store.database import Database
-from positioning.store.tables import counters, events
-
-_COUNTER = counters.c.name == "events"
+from positioning.store.tables import events
 
 
 @dataclass(frozen=True)
@@ -24,35 +23,29 @@ class EventQuery:
 
 
 def write(connection: sa.Connection, happened: Sequence[Event], now: float) -> None:
-    """Call this last in a transaction.
-
-    Ids come from a row that stays locked until the commit, not from a sequence. So they become
-    visible in order, and a client that resumes after an id cannot miss a lower one.
-    """
+    """Call this last in a transaction, since it holds up every other that has events."""
     if not happened:
         return
-    bulk.put(connection, counters, replace=False, name="events", value=0)
-    connection.execute(
-        counters.update().where(_COUNTER).values(value=counters.c.value + len(happened))
-    )
-    last = connection.execute(sa.select(counters.c.value).where(_COUNTER)).scalar_one()
     columns = {
         name: [getattr(event, name) for event in happened]
         for name in ("time", "device", "kind", "zone")
     }
-    ids = list(range(last - len(happened) + 1, last + 1))
+    ids = counters.take(connection, events, len(happened))
     bulk.insert(connection, events, columns | {"id": ids, "stored_at": [now] * len(ids)})
 
 
-def skip_to(connection: sa.Connection, id_: int) -> None:
-    """Later events get greater ids than this."""
-    bulk.put(connection, counters, replace=False, name="events", value=0)
-    connection.execute(counters.update().where(_COUNTER, counters.c.value < id_).values(value=id_))
-
-
 def last_id(database: Database) -> int:
+    return counters.last(database, events)
+
+
+def last_id_before(database: Database, stored_at: float) -> int:
+    """The id after which come the events that were stored from that time on."""
+    last = last_id(database)
+    # Adding 0 keeps the planner from walking the primary key.
+    select = sa.select(sa.func.min(events.c.id + 0)).where(events.c.stored_at >= stored_at)
     with database.read() as connection:
-        return connection.scalar(sa.select(counters.c.value).where(_COUNTER)) or 0
+        first: int | None = connection.scalar(select)
+    return last if first is None else first - 1
 
 
 def id_before_last(database: Database, count: int) -> int:
@@ -63,8 +56,18 @@ def id_before_last(database: Database, count: int) -> int:
 
 
 def read(database: Database, query: EventQuery, limit: int) -> list[Event]:
+    return _read(database, query, limit, events.c.id.asc())
+
+
+def newest(database: Database, query: EventQuery, limit: int) -> list[Event]:
+    return _read(database, query, limit, events.c.id.desc())
+
+
+def _read(
+    database: Database, query: EventQuery, limit: int, order: sa.UnaryExpression[Any]
+) -> list[Event]:
     select = sa.select(events.c.time, events.c.device, events.c.kind, events.c.zone, events.c.id)
-    select = select.where(events.c.id > query.after_id).order_by(events.c.id).limit(limit)
+    select = select.where(events.c.id > query.after_id).order_by(order).limit(limit)
     if query.device:
         select = select.where(events.c.device.in_([query.device, *query.former_ids]))
     if query.zone:

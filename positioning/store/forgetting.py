@@ -11,7 +11,7 @@ from positioning.store.database import Database
 _REWRITE_BYTES = 512 * 2**20
 _IDS_AT_ONCE = 500
 # A device with a history has a latest position too, which retention deletes last.
-_BY_DEVICE = (tables.states, tables.events, tables.positions)
+_BY_DEVICE = (tables.states, tables.events, tables.positions, tables.survey_parts, tables.alerts)
 
 
 def stored_ids(database: Database) -> set[str]:
@@ -19,7 +19,7 @@ def stored_ids(database: Database) -> set[str]:
     ids = reading_log.device_ids(database)
     with database.read() as connection:
         for table in _BY_DEVICE:
-            ids.update(connection.scalars(sa.select(table.c.device).distinct()))
+            ids.update(filter(None, connection.scalars(sa.select(table.c.device).distinct())))
     return ids
 
 

@@ -1,4 +1,4 @@
-"""Keeps event ids rising when a store is put back to an earlier state.
+"""Keeps the ids of events and alerts rising when a store is put back to an earlier state.
 
 Nothing in a backup tells how many events came after it. So a store that finds itself to be a copy
 goes on from the time in microseconds, which no count of events can have reached, and which
@@ -12,10 +12,10 @@ import secrets
 
 import sqlalchemy as sa
 
-from positioning.store import bulk, events
+from positioning.store import bulk, counters
 from positioning.store.database import Database
 from positioning.store.exclusive import lock_path
-from positioning.store.tables import key_values, partitions
+from positioning.store.tables import alerts, events, key_values, partitions
 
 _HOME = "home of the store"
 
@@ -44,6 +44,7 @@ def skip_event_ids_if_restored(database: Database, now: float) -> None:
         ).one()
         bulk.put(connection, key_values, name=_HOME, value=new_home)
         if has_run and former != home:
-            events.skip_to(connection, int(now * 1e6))
+            for table in (events, alerts):
+                counters.skip_to(connection, table, int(now * 1e6))
     if lock:
         lock.write_text(new_home)

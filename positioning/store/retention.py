@@ -20,7 +20,7 @@ _BUCKETS = 200
 @dataclass(frozen=True)
 class Retention:
     readings_s: float = DAY_S
-    positions_s: float = 30 * DAY_S  # events as well
+    positions_s: float = 30 * DAY_S  # events and alerts as well
 
 
 def prune(database: Database, retention: Retention, now: float) -> Iterator[None]:
@@ -28,6 +28,8 @@ def prune(database: Database, retention: Retention, now: float) -> Iterator[None
     log, partitions = tables.reading_log, tables.partitions
     cursor = sa.select(partitions.c.cursor).where(partitions.c.partition == log.c.partition)
     tracked = log.c.id <= cursor.scalar_subquery()
+    alerts = tables.alerts
+    is_over = alerts.c.ended_at.is_not(None) & alerts.c.due_at.is_(None)
     readings_before, before = now - retention.readings_s, now - retention.positions_s
     runs_before = min(readings_before, now - RUN_MEMORY_S)
 
@@ -38,6 +40,7 @@ def prune(database: Database, retention: Retention, now: float) -> Iterator[None
         lambda c: _delete(c, log, old(log, readings_before) & tracked, _LOG_ENTRIES),
         lambda c: _prune_history(c, before),
         lambda c: _delete(c, tables.events, old(tables.events)),
+        lambda c: _delete(c, alerts, old(alerts) & is_over),
         lambda c: _delete(c, tables.positions, old(tables.positions)),
         lambda c: _delete(c, tables.states, old(tables.states) & tables.states.c.away),
         lambda c: _delete(c, tables.runs, old(tables.runs, runs_before)),

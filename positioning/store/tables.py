@@ -162,6 +162,59 @@ events = sa.Table(
     sa.Column("zone", sa.Text),
     _required("stored_at", sa.Double, index=True),
     sa.Index("ix_events_device", "device", "id"),
+    sa.Index("ix_events_visits", "device", "zone", "kind", "time"),  # all that a report reads
+)
+
+alerts = sa.Table(
+    "alerts",
+    metadata,
+    _key("id", Serial),
+    _required("time", sa.Double),
+    _required("rule", sa.Text),
+    _required("kind", sa.Text),
+    _required("text", sa.Text),
+    sa.Column("device", Id),
+    sa.Column("zone", sa.Text),
+    sa.Column("anchor", sa.Text),
+    sa.Column("ended_at", sa.Double, index=True),
+    sa.Column("webhook", sa.Text),
+    sa.Column("delivery", sa.Text),
+    sa.Column("delivery_fault", sa.Text),
+    _required("attempts", sa.Integer),
+    sa.Column("due_at", sa.Double, index=True),  # of the next call; null if there will be none
+    _required("stored_at", sa.Double, index=True),
+)
+
+webhooks = sa.Table(
+    "webhooks", metadata, _key("name", Id), _required("url", sa.Text), _required("secret", sa.Text)
+)
+
+# A survey keeps its own copy of its readings, which outlasts the log's.
+survey_parts = sa.Table(
+    "survey_parts",
+    metadata,
+    _key("id", Id),
+    _required("device", Id),
+    _required("since", sa.Double),
+    _required("seconds", sa.Double),
+    sa.Column("zone", sa.Text),
+    sa.Column("floor", sa.Text),
+    _required("points", sa.JSON),  # each [x, y, z, time]
+    sa.Column("plan", sa.JSON),  # the plan that they were read off, as the site then had it
+    sa.Column("collect_at", sa.Double, index=True),  # when to copy them from the log again
+    sa.Column("count", sa.Integer),
+    sa.Column("readings", sa.LargeBinary),
+)
+
+# At most one row: the fit of the survey, until it is applied or discarded.
+survey_calibrations = sa.Table(
+    "survey_calibrations",
+    metadata,
+    _key("id", Id),
+    _required("summary", sa.JSON),
+    sa.Column("revision", sa.BigInteger),  # of the site that it began with
+    sa.Column("yaml", sa.Text),
+    sa.Column("radio_map", sa.LargeBinary),
 )
 
 tokens = sa.Table(

@@ -4,16 +4,15 @@ import hashlib
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import sqlalchemy as sa
 
+from positioning.core.administration import Role
 from positioning.core.errors import AlreadyExistsError, InputError, NotFoundError
 from positioning.core.ids import id_fault
 from positioning.store.database import Database
 from positioning.store.tables import tokens
 
-Role = Literal["agent", "reader", "admin"]
 _PREFIX = "pos_"  # lets secret scanners, and people, recognise one
 
 

@@ -15,6 +15,7 @@ from positioning.tracking.epochs import Samples
 # Whether each of (D, K) anchors could have reported in the epochs that end at (D,) times.
 InContact = Callable[[Ints, Floats], Bools]
 _REMEMBERED = ("rssi_dbm", "level_db", "half_width_db", "exponent")
+_COUNTS_AVERAGED = 8
 
 
 def links_dtype(slots: int) -> np.dtype[np.void]:
@@ -27,6 +28,7 @@ def links_dtype(slots: int) -> np.dtype[np.void]:
                 (name, "<f4", (slots,))
                 for name in ("age_s", "rssi_dbm", "half_width_db", "exponent")
             ),
+            ("count", "<f4", (slots,)),  # a running mean of its readings in such an epoch
         ],
         align=True,
     )
@@ -69,6 +71,8 @@ def update_links(
     anchor[row, slot] = samples.anchor + 1
     age_s[row, slot], held[row, slot] = 0, False
     links["time"][row, slot] = samples.end
+    count = np.where(known, links["count"][row, slot], samples.count)
+    links["count"][row, slot] = count + (samples.count - count) / _COUNTS_AVERAGED
     for name in _REMEMBERED:
         links[name][row, slot] = getattr(samples, name)
 

@@ -34,6 +34,9 @@ ROOM_DTYPE = np.dtype(
         ("patient", "?"),  # for every anchor, since after an outage some are back before the others
         ("silences", "u1"),  # how many of its epochs in a row came after one
         ("undecided", "?"),  # it has no room to hold on to
+        # For people who ask why: the room that it had, and the two likeliest others.
+        ("likely_zone", "<i4", (3,)),  # index + 1; 0 outside every zone
+        ("likely_probability", "<f4", (3,)),
     ],
     align=True,
 )
@@ -94,4 +97,16 @@ def decide(
     # Until it has a room, a device is in no zone, on the floor that is likeliest so far.
     state["undecided"] &= ~ready
     chosen = np.where(state["undecided"], rooms.zones + rooms.floor[chosen], chosen)
+    _note_likeliest(state, rooms, room, probability, others, best[0])
     return chosen, np.minimum(np.where(leaves, others[best], probability[0]), 1, dtype=float)
+
+
+def _note_likeliest(
+    state: Records, rooms: Rooms, room: Ints, probability: Floats, others: Floats, best: Ints
+) -> None:
+    device = np.arange(len(best))
+    rest = others * (room != room[best, device])
+    third = rest.argmax(axis=0)
+    likely = np.column_stack([room[0], room[best, device], room[third, device]])
+    state["likely_zone"] = (likely + 1) * (likely < rooms.zones)
+    state["likely_probability"].T[:] = probability[0], others[best, device], rest[third, device]

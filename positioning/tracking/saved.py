@@ -52,9 +52,10 @@ class Layout:
         for stage, signature in self.signatures.items():
             if old.signatures.get(stage) == signature:
                 _copy(adopted[stage], records[stage])
-        links, life = adopted["links"], adopted["life"]
+        links, life, room = adopted["links"], adopted["life"], adopted["room"]
         links["anchor"] = _renumbering(old.anchors, self.anchors)[links["anchor"]]
-        life["zone"] = _renumbering(old.zones, self.zones)[life["zone"]]
+        zones = _renumbering(old.zones, self.zones)
+        life["zone"], room["likely_zone"] = zones[life["zone"]], zones[room["likely_zone"]]
         return adopted
 
 

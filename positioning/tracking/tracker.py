@@ -133,6 +133,10 @@ class Tracker:
             self._save(rows), self._table.records["life"]["away"][rows].tolist(), evicted
         )
 
+    def state_of(self, device: str) -> SavedStates | None:
+        rows = self._table.find([device])
+        return self._save(rows) if rows[0] >= 0 else None
+
     def restore(self, saved: SavedStates) -> None:
         """Takes in devices that another tracker saved, on this site or an earlier revision."""
         old, layout = Layout.parse(saved.layout), self._stages.layout

@@ -328,6 +328,8 @@ class Anchor(_message.Message):
     PROBLEM_FIELD_NUMBER: _builtins.int
     ZONE_FIELD_NUMBER: _builtins.int
     LATENESS_S_FIELD_NUMBER: _builtins.int
+    OFFSET_DB_FIELD_NUMBER: _builtins.int
+    SURVEYED_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The anchor's id."""
     in_site: _builtins.bool
@@ -348,6 +350,10 @@ class Anchor(_message.Message):
     """The zone that the site says it is in; empty if the site says none."""
     lateness_s: _builtins.float
     """The age, on arrival, of the oldest reading that it delivered in the last 30 s."""
+    offset_db: _builtins.float
+    """How much too high it reads, by its calibration."""
+    surveyed: _builtins.bool
+    """Whether the radio map knows it, where it hangs now."""
     @_builtins.property
     def position(self) -> _positions_pb2.Vector:
         """Where it is; unset if that is unknown."""
@@ -366,10 +372,12 @@ class Anchor(_message.Message):
         problem: _builtins.str = ...,
         zone: _builtins.str = ...,
         lateness_s: _builtins.float = ...,
+        offset_db: _builtins.float = ...,
+        surveyed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_last_heard", b"_last_heard", "last_heard", b"last_heard", "position", b"position"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_heard", b"_last_heard", "dropped_readings", b"dropped_readings", "id", b"id", "impossible_readings", b"impossible_readings", "in_site", b"in_site", "last_heard", b"last_heard", "lateness_s", b"lateness_s", "position", b"position", "problem", b"problem", "readings_per_s", b"readings_per_s", "state", b"state", "zone", b"zone"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_heard", b"_last_heard", "dropped_readings", b"dropped_readings", "id", b"id", "impossible_readings", b"impossible_readings", "in_site", b"in_site", "last_heard", b"last_heard", "lateness_s", b"lateness_s", "offset_db", b"offset_db", "position", b"position", "problem", b"problem", "readings_per_s", b"readings_per_s", "state", b"state", "surveyed", b"surveyed", "zone", b"zone"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__last_heard: _TypeAlias = _typing.Literal["last_heard"]  # noqa: Y015
     _WhichOneofArgType__last_heard: _TypeAlias = _typing.Literal["_last_heard", b"_last_heard"]  # noqa: Y015

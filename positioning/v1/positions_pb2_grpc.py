@@ -66,6 +66,11 @@ class PositionServiceStub:
                 request_serializer=positioning_dot_v1_dot_positions__pb2.WatchEventsRequest.SerializeToString,
                 response_deserializer=positioning_dot_v1_dot_positions__pb2.WatchEventsResponse.FromString,
                 _registered_method=True)
+        self.ExplainPosition = channel.unary_unary(
+                '/positioning.v1.PositionService/ExplainPosition',
+                request_serializer=positioning_dot_v1_dot_positions__pb2.ExplainPositionRequest.SerializeToString,
+                response_deserializer=positioning_dot_v1_dot_positions__pb2.ExplainPositionResponse.FromString,
+                _registered_method=True)
 
 
 class PositionServiceServicer:
@@ -115,6 +120,13 @@ class PositionServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ExplainPosition(self, request, context):
+        """What each anchor hears of a device, and the zones that are likeliest.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_PositionServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -147,6 +159,11 @@ def add_PositionServiceServicer_to_server(servicer, server):
                     servicer.WatchEvents,
                     request_deserializer=positioning_dot_v1_dot_positions__pb2.WatchEventsRequest.FromString,
                     response_serializer=positioning_dot_v1_dot_positions__pb2.WatchEventsResponse.SerializeToString,
+            ),
+            'ExplainPosition': grpc.unary_unary_rpc_method_handler(
+                    servicer.ExplainPosition,
+                    request_deserializer=positioning_dot_v1_dot_positions__pb2.ExplainPositionRequest.FromString,
+                    response_serializer=positioning_dot_v1_dot_positions__pb2.ExplainPositionResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -313,6 +330,33 @@ class PositionService:
             '/positioning.v1.PositionService/WatchEvents',
             positioning_dot_v1_dot_positions__pb2.WatchEventsRequest.SerializeToString,
             positioning_dot_v1_dot_positions__pb2.WatchEventsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ExplainPosition(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/positioning.v1.PositionService/ExplainPosition',
+            positioning_dot_v1_dot_positions__pb2.ExplainPositionRequest.SerializeToString,
+            positioning_dot_v1_dot_positions__pb2.ExplainPositionResponse.FromString,
             options,
             channel_credentials,
             insecure,

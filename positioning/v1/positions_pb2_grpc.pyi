@@ -47,6 +47,8 @@ class PositionServiceStub:
     """Stored events, ordered by id."""
     WatchEvents: _grpc.UnaryStreamMultiCallable[_positions_pb2.WatchEventsRequest, _positions_pb2.WatchEventsResponse]
     """Events as they are stored, with no gap."""
+    ExplainPosition: _grpc.UnaryUnaryMultiCallable[_positions_pb2.ExplainPositionRequest, _positions_pb2.ExplainPositionResponse]
+    """What each anchor hears of a device, and the zones that are likeliest."""
 
 @_typing.type_check_only
 class PositionServiceAsyncStub(PositionServiceStub):
@@ -67,6 +69,8 @@ class PositionServiceAsyncStub(PositionServiceStub):
     """Stored events, ordered by id."""
     WatchEvents: _aio.UnaryStreamMultiCallable[_positions_pb2.WatchEventsRequest, _positions_pb2.WatchEventsResponse]  # type: ignore[assignment]
     """Events as they are stored, with no gap."""
+    ExplainPosition: _aio.UnaryUnaryMultiCallable[_positions_pb2.ExplainPositionRequest, _positions_pb2.ExplainPositionResponse]  # type: ignore[assignment]
+    """What each anchor hears of a device, and the zones that are likeliest."""
 
 class PositionServiceServicer(metaclass=_abc_1.ABCMeta):
     """Answers where devices are and were. Times are Unix seconds and lengths metres. A device may be
@@ -120,5 +124,13 @@ class PositionServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_positions_pb2.WatchEventsResponse], _abc.AsyncIterator[_positions_pb2.WatchEventsResponse]]:
         """Events as they are stored, with no gap."""
+
+    @_abc_1.abstractmethod
+    def ExplainPosition(
+        self,
+        request: _positions_pb2.ExplainPositionRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_positions_pb2.ExplainPositionResponse, _abc.Awaitable[_positions_pb2.ExplainPositionResponse]]:
+        """What each anchor hears of a device, and the zones that are likeliest."""
 
 def add_PositionServiceServicer_to_server(servicer: PositionServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -33,6 +33,8 @@ ALLOWED = {
     **dict.fromkeys(["GetPosition", "ListPositions", "WatchPositions", "ListHistory"], READERS),
     **dict.fromkeys(["ListEvents", "WatchEvents", "ExportReadings"], READERS),
     **dict.fromkeys(["GetSite", "ListSiteRevisions", "ListAnchors", "GetClusterStatus"], READERS),
+    **dict.fromkeys(["ExplainPosition", "GetDwell", "GetOccupancy"], READERS),
+    **dict.fromkeys(["ListAlerts", "WatchAlerts", "GetSurvey", "GetCalibration"], READERS),
 }
 REFUSED = {grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED}
 

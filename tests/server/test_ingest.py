@@ -150,10 +150,7 @@ async def test_anchors_are_online_deaf_or_offline(tmp_path):
     async with in_process(tmp_path, ROOM) as server, client_of(server) as client:
         await stream(server, single("a", "tag"), heartbeat, faulty)
         a, b, c, d = await client.list_anchors()
-        site = server.service.site
-        later = server.service.anchor_health.statuses(
-            site.file.site, site.identities, time.time() + 60
-        )
+        later = server.service.anchor_health.statuses(server.service.site, time.time() + 60)
     assert [x.state for x in (a, b, c, d)] == ["online", "deaf", "deaf", "offline"]
     assert (a.readings_per_s > 0, b.readings_per_s, d.last_heard) == (True, 0, None)
     assert (c.problem, c.dropped_readings) == ("no adapter", 7)

@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 
 from positioning.agent import joining
-from positioning.client.inviting import create_invitation
+from positioning.cli.connecting import client_for
 from positioning.rpc.channels import Connection
 from positioning.rpc.invitation import Invitation
 from positioning.server import certificates
@@ -40,7 +40,8 @@ async def secured(folder, site=None, db=None, **settings):
 
 
 async def invited(admin, anchor, addresses=(), lifetime_s=0):
-    answer = await asyncio.to_thread(create_invitation, admin, anchor, "", addresses, lifetime_s)
+    with client_for(admin) as client:
+        answer = await asyncio.to_thread(client.invite, anchor, "", addresses, lifetime_s)
     return Invitation.parse(answer.invitation)
 
 

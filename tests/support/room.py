@@ -89,3 +89,12 @@ def assert_history_matches(history, located):
     )
     np.testing.assert_allclose([(p.x, p.y, p.z) for p in history], expected.xyz, atol=1e-3, rtol=0)
     assert [p.zone for p in history] == list(expected.zone)
+
+
+def touring(device, *stays, start=START):
+    """Each stay is an x on the room's middle line, and its seconds."""
+    parts = []
+    for x, seconds in stays:
+        parts.append(standing(device, x, 4, start, seconds))
+        start += seconds
+    return Readings.concatenate(parts)

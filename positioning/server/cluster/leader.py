@@ -39,7 +39,7 @@ class Leadership:
             while True:
                 while not self._holds_lock():
                     await asyncio.sleep(_LOOK_S)
-                log.info("this gateway now runs MQTT, retention and self-calibration")
+                log.info("this gateway now runs MQTT, retention, rules and calibration")
                 async with background(self._work()):
                     await self._serve()
                 log.warning("this gateway is no longer the leader")

@@ -11,17 +11,31 @@ from grpc_reflection.v1alpha import reflection
 from positioning.core.errors import InputError
 from positioning.core.limits import MAX_MESSAGE_BYTES
 from positioning.server.grpc.admin import Admin
+from positioning.server.grpc.alerts import Alerts
 from positioning.server.grpc.guard import Guard
 from positioning.server.grpc.ingest import Ingest
 from positioning.server.grpc.invitations import Inviting
 from positioning.server.grpc.positions import PositionQueries
+from positioning.server.grpc.reports import Reports
+from positioning.server.grpc.surveys import Surveys
+from positioning.server.grpc.tokens import Tokens
 from positioning.server.ports import Tls, bind, with_port
 from positioning.server.service.access import Gate
 from positioning.server.service.service import Service
-from positioning.v1 import admin_pb2_grpc, ingest_pb2_grpc, invitations_pb2_grpc, positions_pb2_grpc
+from positioning.v1 import (
+    admin_pb2_grpc,
+    alerts_pb2_grpc,
+    ingest_pb2_grpc,
+    invitations_pb2_grpc,
+    positions_pb2_grpc,
+    reports_pb2_grpc,
+    surveys_pb2_grpc,
+    tokens_pb2_grpc,
+)
 
 SERVICES = [
-    f"positioning.v1.{name}Service" for name in ("Ingest", "Position", "Admin", "Invitation")
+    f"positioning.v1.{name}Service"
+    for name in ("Ingest", "Position", "Report", "Alert", "Survey", "Admin", "Invitation", "Token")
 ]
 _OPTIONS = (
     ("grpc.so_reuseport", 0),  # or a second server would silently get half of the connections
@@ -48,6 +62,10 @@ async def listening(
     invitations_pb2_grpc.add_InvitationServiceServicer_to_server(
         Inviting(service.invitations), server
     )
+    reports_pb2_grpc.add_ReportServiceServicer_to_server(Reports(service), server)
+    alerts_pb2_grpc.add_AlertServiceServicer_to_server(Alerts(service), server)
+    surveys_pb2_grpc.add_SurveyServiceServicer_to_server(Surveys(service), server)
+    tokens_pb2_grpc.add_TokenServiceServicer_to_server(Tokens(service, gate), server)
     checks = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
     reflection.enable_server_reflection(

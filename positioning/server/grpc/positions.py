@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import aclosing
+from dataclasses import asdict
 from typing import Any
 
 from positioning.rpc import columns, messages
@@ -33,6 +34,12 @@ class PositionQueries(PositionServiceServicer):
         response = pb.GetPositionResponse()
         messages.fill_position(response.position, await self._queries.get_position(request.device))
         return response
+
+    async def ExplainPosition(
+        self, request: pb.ExplainPositionRequest, context: Context
+    ) -> pb.ExplainPositionResponse:
+        found = await self._queries.explain(request.device)
+        return pb.ExplainPositionResponse(explanation=pb.Explanation(**asdict(found)))
 
     async def ListPositions(
         self, request: pb.ListPositionsRequest, context: Context

@@ -11,7 +11,18 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp
 
 from positioning.core.errors import PositioningError
-from positioning.server.http import admin, advertisements, home, monitoring, positions, readings
+from positioning.server.http import (
+    admin,
+    advertisements,
+    alerts,
+    home,
+    monitoring,
+    positions,
+    readings,
+    reports,
+    surveys,
+    tokens,
+)
 from positioning.server.http.errors import Failure, error_response
 from positioning.server.http.guard import Guard
 from positioning.server.http.hosts import Hosts
@@ -20,7 +31,10 @@ from positioning.server.http.warnings import WithWarnings, check_parameters
 from positioning.server.service.access import Gate
 from positioning.server.service.service import Service
 
-API = (positions.router, admin.router, readings.router, advertisements.router, home.router)
+API = [
+    face.router
+    for face in (positions, reports, alerts, admin, surveys, tokens, readings, advertisements, home)
+]
 _DESCRIPTION = (
     "Where Bluetooth devices are and were. Times are Unix seconds and lengths metres. A device may"
     " be given by its id, in any spelling of an address, or by its name. An answer has a"

@@ -17,12 +17,14 @@ from positioning.server.http.hosts import Hosts
 from positioning.server.service.access import Caller, Gate, Need
 from positioning.site.plans import MAX_PLAN_BYTES
 
-# What is not here needs a reader to GET it, and an admin for anything else.
+# What is not here needs a reader to GET it, unless it is a secret, and an admin for anything else.
 NEEDS: dict[str, Need] = {
     "POST /v1/readings": "ingest",
     "POST /v1/advertisements": "ingest",
     "GET /openapi.json": "token",
 }
+# By their beginnings, since the router also takes a path with a line break at its end.
+_SECRETS = ("GET /v1/tokens", "GET /v1/webhooks")
 MAX_BODY_BYTES = 2**20
 _LARGER_BODIES = {
     "POST /v1/readings": MAX_BATCH_BYTES,
@@ -77,7 +79,8 @@ class Guard:
             raise UnauthenticatedError(
                 "this server needs a token, in the header `Authorization: Bearer TOKEN`"
             )
-        need = NEEDS.get(route) or ("read" if route.startswith("GET ") else "admin")
+        is_reading = route.startswith("GET ") and not route.startswith(_SECRETS)
+        need = NEEDS.get(route) or ("read" if is_reading else "admin")
         return await self._gate.admit(secret, need)
 
 

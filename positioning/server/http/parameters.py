@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import Depends, Query, Request
+from fastapi import Depends, Header, Query, Request
 from pydantic import BaseModel, ConfigDict
 
 from positioning.core.limits import DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE
@@ -16,6 +16,8 @@ async def _service(request: Request) -> Service:
 
 TheService = Annotated[Service, Depends(_service)]
 Device = Annotated[str | None, Query(description="Only this device: its id or its name.")]
+Zone = Annotated[str | None, Query(description="Only this zone, by its id or name.")]
+LastEventId = Annotated[int | None, Header(ge=0, description="Overrides `after_id`.")]
 Since = Annotated[float | None, Query(description="From this time on, in Unix seconds.")]
 Until = Annotated[float | None, Query(description="Before this time, in Unix seconds.")]
 PageSize = Annotated[

@@ -5,20 +5,25 @@ from contextlib import aclosing
 from dataclasses import dataclass
 from typing import Annotated
 
-from fastapi import APIRouter, Header, Query, Request
+from fastapi import APIRouter, Query, Request
 
-from positioning.core.errors import NotFoundError
-from positioning.core.records import Event, Position
-from positioning.server.http.parameters import Device, PageSize, PageToken, Since, TheService, Until
-from positioning.server.http.streams import EventStream, message
-from positioning.server.http.warnings import warn
+from positioning.core.records import Event, Explanation, Position
+from positioning.server.http.parameters import (
+    Device,
+    LastEventId,
+    PageSize,
+    PageToken,
+    Since,
+    TheService,
+    Until,
+    Zone,
+)
+from positioning.server.http.streams import BEGUN, EventStream, message, resumable
+from positioning.server.http.warnings import warn_of_unknown
 from positioning.store.events import EventQuery
 from positioning.store.positions import HistoryQuery
 
 router = APIRouter(tags=["positions"])
-
-Zone = Annotated[str | None, Query(description="Only this zone, by its id or name.")]
-_BEGUN = b"retry: 1000\n"
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,12 @@ async def get_position(service: TheService, device: str) -> Position:
     return await service.queries.get_position(device)
 
 
+@router.get("/explanations/{device:path}")
+async def explain_position(service: TheService, device: str) -> Explanation:
+    """What each anchor hears of a device, and the zones that are likeliest."""
+    return await service.queries.explain(device)
+
+
 @router.get("/history")
 async def list_history(
     service: TheService,
@@ -61,7 +72,7 @@ async def list_history(
     page_token: PageToken = "",
 ) -> PositionPage:
     """Past positions, ordered by time and then by device."""
-    await _warn_if_unknown(service, request, device)
+    await warn_of_unknown(service, request, device)
     query = HistoryQuery(device, since, until)
     return PositionPage(*await service.queries.list_history(query, page_size, page_token))
 
@@ -78,9 +89,7 @@ async def list_events(
     page_size: PageSize = 0,
 ) -> EventPage:
     """Stored events, ordered by id."""
-    await _warn_if_unknown(service, request, device)
-    if zone and (doubt := service.queries.doubt_of_zone(zone)):
-        warn(request, doubt)
+    await warn_of_unknown(service, request, device, zone)
     query = EventQuery(device, after_id, since, until, zone)
     return EventPage(await service.queries.list_events(query, page_size))
 
@@ -95,7 +104,7 @@ async def watch_positions(
     async def pieces() -> AsyncGenerator[bytes, None]:
         async with aclosing(service.queries.watch_positions(device or ())) as watch:
             async for positions in watch:
-                yield b"".join(map(message, positions)) or _BEGUN + b"\n"
+                yield b"".join(map(message, positions)) or BEGUN + b"\n"
 
     return EventStream(pieces())
 
@@ -106,23 +115,8 @@ async def watch_events(
     device: Device = None,
     after_id: Annotated[int | None, Query(ge=0, description="Start after this event.")] = None,
     zone: Zone = None,
-    last_event_id: Annotated[int | None, Header(ge=0, description="Overrides `after_id`.")] = None,
+    last_event_id: LastEventId = None,
 ) -> EventStream:
     """Server-sent events, each an Event, with no gap. By default they start with the next one."""
     after = after_id if last_event_id is None else last_event_id
-
-    async def pieces() -> AsyncGenerator[bytes, None]:
-        async for events, last_id in service.queries.watch_events(device, after, zone):
-            # The first id comes with no event, so that even a client that got none can resume.
-            messages = (message(event, b"id: %d\n" % event.id) for event in events)
-            yield b"".join(messages) or _BEGUN + b"id: %d\n\n" % last_id
-
-    return EventStream(pieces())
-
-
-async def _warn_if_unknown(service: TheService, request: Request, device: str | None) -> None:
-    try:
-        if device:
-            await service.queries.check_known(device)
-    except NotFoundError as error:
-        warn(request, str(error))
+    return EventStream(resumable(service.queries.watch_events(device, after, zone)))

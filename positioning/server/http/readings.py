@@ -15,7 +15,7 @@ from positioning.core.limits import MAX_BATCH_READINGS, MAX_ID_LENGTH
 from positioning.core.readings import Readings
 from positioning.recordings.write import OPTIONAL_COLUMNS, write_readings
 from positioning.server.http.parameters import Body, Device, Since, TheService, Until
-from positioning.server.http.streams import Stream
+from positioning.server.http.streams import Csv
 from positioning.server.http.warnings import warn
 from positioning.server.pipeline.intake import Batch
 from positioning.server.service.service import Receipt
@@ -69,10 +69,6 @@ class Acknowledgement:
     unknown_anchors: list[str]
 
 
-class _Csv(Stream):
-    media_type = "text/csv"
-
-
 @router.post("/readings")
 async def send_readings(
     service: TheService, request: Request, batch: ReadingBatch
@@ -89,14 +85,14 @@ async def acknowledge(request: Request, receipt: Receipt) -> Acknowledgement:
     return Acknowledgement(receipt.stored, dict(skipped.counts), list(skipped.unknown_anchors))
 
 
-@router.get("/readings", response_class=_Csv)
+@router.get("/readings", response_class=Csv)
 async def export_readings(
     service: TheService,
     device: Device = None,
     anchor: Annotated[str | None, Query(description="Only this anchor.")] = None,
     since: Since = None,
     until: Until = None,
-) -> _Csv:
+) -> Csv:
     """The reading log as a readings CSV, in the order in which it was stored."""
 
     async def pieces() -> AsyncGenerator[bytes, None]:
@@ -106,7 +102,7 @@ async def export_readings(
         async for readings in log:
             yield (await asyncio.to_thread(_csv, [readings])).partition(b"\n")[2]
 
-    return _Csv(pieces())
+    return Csv(pieces())
 
 
 def _csv(parts: list[Readings]) -> bytes:

@@ -1,7 +1,7 @@
 """Long responses. Each counts as a stream, and ends when its token is revoked."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing, suppress
 
 from pydantic_core import to_json
@@ -9,12 +9,14 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from positioning.core.errors import PositioningError
+from positioning.core.records import Alert, Event
 from positioning.server.http.errors import describe
 from positioning.server.tasks import background
 
 # Proxies drop a connection that is silent for a minute or so.
 KEEP_ALIVE_S = 15.0
 _LAST_WORD_S = 1.0
+BEGUN = b"retry: 1000\n"
 
 
 class Stream(Response):
@@ -62,6 +64,10 @@ class Stream(Response):
         """The response is left unfinished, so that a client cannot take a part for the whole."""
 
 
+class Csv(Stream):
+    media_type = "text/csv"
+
+
 class EventStream(Stream):
     """Server-sent events."""
 
@@ -80,6 +86,15 @@ class EventStream(Stream):
 def message(value: object, fields: bytes = b"") -> bytes:
     """One server-sent event. JSON escapes line breaks, so no name can end it early."""
     return b"%sdata: %s\n\n" % (fields, to_json(value, inf_nan_mode="null"))
+
+
+async def resumable(
+    watch: AsyncIterator[tuple[Sequence[Event | Alert], int]],
+) -> AsyncGenerator[bytes, None]:
+    async for found, last_id in watch:
+        # The first id comes with nothing, so that even a client that got nothing can resume.
+        messages = (message(each, b"id: %d\n" % each.id) for each in found)
+        yield b"".join(messages) or BEGUN + b"id: %d\n\n" % last_id
 
 
 async def _send(send: Send, body: bytes, more: bool = True) -> None:

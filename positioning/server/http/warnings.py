@@ -8,8 +8,10 @@ from fastapi import Request
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from positioning.core.errors import InputError
+from positioning.core.errors import InputError, NotFoundError
+from positioning.server.service.service import Service
 from positioning.site.keys import without_keys
+from positioning.site.layout import doubt_of_zone
 
 _HEADER = "positioning-warning"
 _MOST_NAMED = 10
@@ -21,9 +23,22 @@ def warn(request: Request, warning: str) -> None:
     request.scope["warnings"].append(without_keys(warning))
 
 
+async def warn_of_unknown(
+    service: Service, request: Request, device: str | None, zone: str | None = None
+) -> None:
+    try:
+        if device:
+            await service.queries.check_known(device)
+    except NotFoundError as error:
+        warn(request, str(error))
+    if zone and (doubt := doubt_of_zone(service.site.file.site.zones, zone)):
+        warn(request, doubt)
+
+
 async def check_parameters(request: Request) -> None:
     """Refuses a slip in a parameter's name, since ignoring it would widen the answer."""
-    known = [parameter.alias for parameter in request.scope["route"].dependant.query_params]
+    own = request.scope["route"].dependant
+    known = [p.alias for dependant in (own, *own.dependencies) for p in dependant.query_params]
     unknown = [name[:40] for name in request.query_params if name not in known][:_MOST_NAMED]
     spellings = {_plain(name): name for name in known}
     for name in unknown:

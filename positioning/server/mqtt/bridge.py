@@ -48,7 +48,11 @@ class _Bridge:
         self._service = service
         self._settings = settings
         self._topics = Topics(settings.prefix, settings.discovery_prefix)
-        self._events = EventPublisher(service, self._topics.events)
+        topics, queries = self._topics, service.queries
+        self._publishers = (
+            EventPublisher(service, topics.events, queries.last_event_id, queries.watch_events),
+            EventPublisher(service, topics.alerts, queries.last_alert_id, queries.watch_alerts),
+        )
         self._connected_at: float | None = None
 
     async def stay_connected(self) -> None:
@@ -79,7 +83,8 @@ class _Bridge:
         return text
 
     async def _session(self) -> None:
-        await self._events.load()
+        for publisher in self._publishers:
+            await publisher.load()
         presence = PresencePublisher(self._service, self._topics)
 
         def take(message: aiomqtt.Message) -> None:
@@ -98,7 +103,7 @@ class _Bridge:
                 # No message reaches the queue, so the second ends only with the connection.
                 await _until_one_ends(self._publish(client, presence), anext(client.messages))
             except aiomqtt.MqttError:
-                await self._events.finish(0)
+                await self._finish(0)
                 raise
             except BaseException:
                 await self._say_goodbye(client)
@@ -138,11 +143,14 @@ class _Bridge:
             if isinstance(answer, ReasonCode) and answer.is_failure:
                 log.warning("the MQTT broker does not let this user subscribe to %s", topic)
         await client.publish(self._topics.status, "online", qos=1, retain=True)
-        await _until_one_ends(presence.run(client), self._events.run(client))
+        await _until_one_ends(presence.run(client), *(p.run(client) for p in self._publishers))
+
+    async def _finish(self, timeout_s: float) -> None:
+        await asyncio.gather(*(publisher.finish(timeout_s) for publisher in self._publishers))
 
     async def _say_goodbye(self, client: aiomqtt.Client) -> None:
         """The broker sends no will after a clean disconnection."""
-        await self._events.finish(_GOODBYE_S)
+        await self._finish(_GOODBYE_S)
         with suppress(aiomqtt.MqttError, TimeoutError):
             async with asyncio.timeout(_GOODBYE_S):
                 await client.publish(self._topics.status, "offline", qos=1, retain=True)

@@ -1,23 +1,28 @@
-"""Publishes stored events in order, and remembers how far the broker has taken them."""
+"""Publishes stored events or alerts in order, and remembers how far the broker has taken them."""
 
 import asyncio
 import json
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 
 import aiomqtt
 
 from positioning.core.errors import UnavailableError
-from positioning.core.records import Event
+from positioning.core.records import Alert, Event
 from positioning.server.service.service import Service
 
 # Events sent before an answer is awaited: the most that a broken connection can double.
 WINDOW = 10
 
+_Watch = Callable[..., AsyncIterator[tuple[Sequence[Event | Alert], int]]]
+
 
 class EventPublisher:
-    def __init__(self, service: Service, topic: str) -> None:
-        self._service = service
+    def __init__(
+        self, service: Service, topic: str, last_id: Callable[[], Awaitable[int]], watch: _Watch
+    ) -> None:
+        self._service, self._last_stored_id, self._watch = service, last_id, watch
         self._topic = topic
         self._mark = f"mqtt last event {topic}"
         self._last_id: int | None = None
@@ -29,11 +34,11 @@ class EventPublisher:
         if self._last_id is None:
             mark = await self._service.get_mark(self._mark)
             self._saved_id = int(mark) if mark else None
-            self._last_id = int(mark) if mark else await self._service.queries.last_event_id()
+            self._last_id = int(mark) if mark else await self._last_stored_id()
             await self._save()
 
     async def run(self, client: aiomqtt.Client) -> None:
-        async for events, _ in self._service.queries.watch_events(after_id=self._last_id):
+        async for events, _ in self._watch(after_id=self._last_id):
             for start in range(0, len(events), WINDOW):
                 self._sending = asyncio.create_task(self._send(client, events[start:][:WINDOW]))
                 await asyncio.shield(self._sending)
@@ -47,7 +52,7 @@ class EventPublisher:
                     await sending
         await self._save()
 
-    async def _send(self, client: aiomqtt.Client, events: list[Event]) -> None:
+    async def _send(self, client: aiomqtt.Client, events: Sequence[Event | Alert]) -> None:
         sent = [
             asyncio.create_task(client.publish(self._topic, json.dumps(asdict(event)), qos=1))
             for event in events

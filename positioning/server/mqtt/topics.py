@@ -21,6 +21,10 @@ class Topics:
         return f"{self.prefix}/events"
 
     @property
+    def alerts(self) -> str:
+        return f"{self.prefix}/alerts"
+
+    @property
     def home_assistant_status(self) -> str:
         return f"{self.discovery_prefix}/status"
 

@@ -13,6 +13,7 @@ from positioning.server.pipeline.partition import Barrier
 from positioning.server.pipeline.resends import Piece, Resends
 from positioning.server.pipeline.timeline import Report
 from positioning.server.pipeline.unsaved import UnsavedPositions
+from positioning.tracking.saved import SavedStates
 
 # At full load the log waits seconds behind a checkpoint, and live positions must not stop for that.
 MOST_UNSTORED_READINGS = 3_000_000
@@ -101,6 +102,10 @@ class Pipeline(ABC):
 
     async def freshen(self) -> None:  # noqa: B027
         """Has positions that wait in memory stored, if that can be done at once."""
+
+    async def state_of(self, device: str) -> SavedStates | None:
+        """What this node's tracker holds of a device. A gateway has no tracker."""
+        return None
 
     def gauges(self) -> Mapping[str, float]:
         """Figures for the metrics, by name."""

@@ -43,7 +43,7 @@ class Feeds:
     def __init__(self) -> None:
         self.published = 0
         self._subscriptions: set[Subscription] = set()
-        # Set, and replaced, whenever events have been stored.
+        # Set, and replaced, whenever events or alerts have been stored.
         self.events_stored = asyncio.Event()
 
     @property

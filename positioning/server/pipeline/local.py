@@ -33,6 +33,7 @@ from positioning.site.model import Site
 from positioning.store import reading_log
 from positioning.store.cluster import RunProgress
 from positioning.store.database import Database
+from positioning.tracking.saved import SavedStates
 
 log = logging.getLogger(__name__)
 
@@ -94,6 +95,9 @@ class LocalPipeline(Pipeline):
         if self._status.unsaved_positions and self._pace.is_cheap and not self.fault:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._pass(), _FRESHEN_S)
+
+    async def state_of(self, device: str) -> SavedStates | None:
+        return await self._in_thread(lambda: self._partition.state_of(device))
 
     def gauges(self) -> Mapping[str, float]:
         untracked = self._former_untracked + self._status.untracked

@@ -24,6 +24,7 @@ from positioning.server.pipeline.partition import Barrier, Partition, Status, St
 from positioning.server.pipeline.timeline import Arrival
 from positioning.site.model import Site
 from positioning.store.database import Database
+from positioning.tracking.saved import SavedStates
 
 
 class OffloadedPartition:
@@ -54,6 +55,10 @@ class OffloadedPartition:
     ) -> tuple[Positions, Status]:
         positions, status = _call(self._steps, "step", arrivals, cursor, barriers, coarse)
         return positions, status
+
+    def state_of(self, device: str) -> SavedStates | None:
+        saved: SavedStates | None = _call(self._steps, "state_of", device)
+        return saved
 
     def prepare(self) -> None:
         _call(self._steps, "prepare")

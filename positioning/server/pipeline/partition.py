@@ -24,6 +24,7 @@ from positioning.store import checkpoints, reading_log
 from positioning.store.checkpoints import Checkpoint, Place
 from positioning.store.database import Database
 from positioning.store.reading_log import Entry
+from positioning.tracking.saved import SavedStates
 from positioning.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)
@@ -142,6 +143,9 @@ class Partition:
             is_awaited=any(map(self._has_passed, self._barriers)),
             is_self_contained=not (self._barriers or timeline.is_holding),
         )
+
+    def state_of(self, device: str) -> SavedStates | None:
+        return self._tracker.state_of(device)
 
     def prepare(self) -> None:
         """Takes a checkpoint of all that has happened since the last. Each must be stored."""

@@ -36,6 +36,10 @@ class UnsavedPositions:
         groups = (list(group) for _, group in groupby(rows, _part))
         return [p for g in groups for p in g[0][0][np.array([row for _, row in g])].records()]
 
+    def time_of(self, device: str) -> float | None:
+        row = self._rows.get(device)
+        return float(row[0].time[row[1]]) if row else None
+
     def __contains__(self, device: str) -> bool:
         return device in self._rows
 

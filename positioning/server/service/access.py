@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from positioning.core.administration import Role
 from positioning.core.errors import (
     ExhaustedError,
     PermissionDeniedError,
@@ -20,7 +21,7 @@ from positioning.server.pipeline.resends import scoped_run_id
 from positioning.site.identity import Identities
 from positioning.store import tokens
 from positioning.store.database import Database
-from positioning.store.tokens import Role, Token
+from positioning.store.tokens import Token
 from positioning.tracking.screening import printable_id
 
 # What a call needs: any token at all, or the right to ingest, read or administer.

@@ -11,8 +11,9 @@ from positioning.core.records import AnchorState, AnchorStatus
 from positioning.server.pipeline.contact import Lateness
 from positioning.server.pipeline.intake import Batch
 from positioning.server.pipeline.timeline import Report
+from positioning.server.service.sites import SiteInEffect
 from positioning.site.identity import Identities
-from positioning.site.model import Anchor, Site
+from positioning.site.model import Anchor
 from positioning.tracking.screening import Skipped, printable_id
 
 OFFLINE_AFTER_S = 15.0
@@ -117,11 +118,11 @@ class AnchorHealth:
                 self._strangers.remove(id_)
                 del self.activity[id_]
 
-    def statuses(self, site: Site, identities: Identities, now: float) -> list[AnchorStatus]:
-        seen = dict(self.activity)
+    def statuses(self, site: SiteInEffect, now: float) -> list[AnchorStatus]:
+        seen, identities = dict(self.activity), site.identities
         for told in self.elsewhere():
             seen |= {id_: seen[id_].joined(a) if id_ in seen else a for id_, a in told.items()}
-        listed = [self._status(a.id, a, seen, site, now) for a in site.anchors]
+        listed = [self._status(a.id, a, seen, site, now) for a in site.file.site.anchors]
         # An anchor that was removed is listed only if it goes on reporting.
         strangers = sorted(i for i, a in seen.items() if a.is_stranger and not identities.anchor(i))
         return listed + [self._status(id_, None, seen, site, now) for id_ in strangers]
@@ -143,12 +144,12 @@ class AnchorHealth:
         id_: str,
         listed: Anchor | None,
         seen: Mapping[str, Activity],
-        site: Site,
+        site: SiteInEffect,
         now: float,
     ) -> AnchorStatus:
         activity = seen.get(id_, Activity())
         # Some gateways rest between scans, and their sites allow for that in `stale_after_s`.
-        state = activity.state(now, max(DEAF_AFTER_S, site.tracking.stale_after_s))
+        state = activity.state(now, max(DEAF_AFTER_S, site.file.site.tracking.stale_after_s))
         fault = activity.fault if state != "offline" else ""
         return AnchorStatus(
             id=id_,
@@ -162,4 +163,6 @@ class AnchorHealth:
             impossible_readings=activity.impossible_readings,
             lateness_s=round(activity.lateness.recent_s(now), 2),
             problem=fault or self.flags.get(id_),
+            offset_db=listed.radio.offset_db if listed else 0.0,
+            surveyed=id_ in site.surveyed_anchors,
         )

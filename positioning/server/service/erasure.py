@@ -12,7 +12,7 @@ from positioning.server.service.sites import parse_stored
 from positioning.site import edit
 from positioning.site.file import SiteFile
 from positioning.site.identity import Identities
-from positioning.store import forgetting, sites
+from positioning.store import forgetting, sites, surveys
 from positioning.store.database import Database
 
 
@@ -68,6 +68,7 @@ async def _forget_unlisted(service: Service) -> int:
 async def _erase(service: Service, is_erased: Callable[[str], bool]) -> int:
     """Returns how many stored ids matched."""
     await service.pipeline.settled()
+    await asyncio.to_thread(surveys.discard_fit, service.database)  # it holds a copy of the site
     stored = await asyncio.to_thread(forgetting.stored_ids, service.database)
     if ids := await asyncio.to_thread(set[str], filter(is_erased, stored)):
         await service.pipeline.forget(ids)

@@ -1,4 +1,4 @@
-"""Positions and events for clients, with the site's names on them.
+"""Positions, events and alerts for clients, with the site's names on them.
 
 Wherever a method takes a device, it takes any spelling of its id, or its name.
 """
@@ -7,7 +7,7 @@ import asyncio
 import base64
 import heapq
 import json
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
 from typing import TypeVar
@@ -17,18 +17,24 @@ from positioning.core.ids import id_fault, key_id
 from positioning.core.limits import DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE
 from positioning.core.positions import Positions
 from positioning.core.readings import Readings
-from positioning.core.records import Event, Position
+from positioning.core.records import Alert, Event, Explanation, Position
 from positioning.core.spelling import suggestion
 from positioning.server.pipeline.base import Pipeline
 from positioning.server.pipeline.feeds import Feeds
 from positioning.server.service.sites import SiteKeeper
-from positioning.store import events, positions, reading_log, snapshots
+from positioning.server.tasks import wait_for_event
+from positioning.site import layout
+from positioning.store import alerts, checkpoints, events, positions, reading_log, snapshots
+from positioning.store.alerts import AlertQuery
 from positioning.store.database import Database
 from positioning.store.events import EventQuery
 from positioning.store.positions import HistoryQuery
 from positioning.store.reading_log import ReadingQuery
+from positioning.store.visits import ReportQuery
+from positioning.tracking.explanation import explain
 
-Q = TypeVar("Q", HistoryQuery, EventQuery, ReadingQuery)
+Q = TypeVar("Q", HistoryQuery, EventQuery, ReadingQuery, ReportQuery)
+N = TypeVar("N", Event, Alert)
 
 # Positions are handed over in pieces, between which other requests get their turn.
 _WATCH_PIECE = 400
@@ -71,22 +77,10 @@ class Queries:
         listed = self._sites.file.site.devices or ()
         return suggestion(device, [text for d in listed for text in (d.id, d.name) if text])
 
-    def doubt_of_zone(self, zone: str) -> str | None:
-        """A zone that the site lacks may still have events from before it was removed."""
-        zones = self._sites.file.site.zones
-        if self._zone_id(zone) in {each.id for each in zones}:
-            return None
-        known = [text for each in zones for text in (each.id, each.name) if text]
-        return f"the site has no zone {zone!r}{suggestion(zone, known)}"
-
-    def _zone_id(self, zone: str | None) -> str | None:
-        if not zone:
-            return None
-        if fault := id_fault(zone):
+    def zone_id(self, zone: str | None) -> str | None:
+        if zone and (fault := id_fault(zone)):
             raise InputError(f"the zone {fault}")
-        zones = self._sites.file.site.zones
-        ids = {each.name.casefold(): each.id for each in zones if each.name}
-        return zone if any(each.id == zone for each in zones) else ids.get(zone.casefold(), zone)
+        return layout.zone_id(self._sites.file.site.zones, zone) if zone else None
 
     async def check_known(self, device: str) -> None:
         """Raises `NotFoundError` for a device that is not listed and has no position."""
@@ -112,6 +106,14 @@ class Queries:
         if others := [id_ for id_ in ids if id_ not in unsaved]:
             found += await asyncio.to_thread(positions.latest, self._database, others)
         return self.latest(found)
+
+    async def explain(self, device: str) -> Explanation:
+        id_ = self.device_id(device)
+        saved = await self._pipeline.state_of(id_)
+        if saved := saved or await asyncio.to_thread(checkpoints.state_of, self._database, id_):
+            return explain(saved, self._pipeline.clock.now())
+        await self.check_known(id_)
+        return Explanation(id_, (), ())
 
     async def newest_positions(self, limit: int) -> list[Position]:
         """The latest positions of the devices that were heard last."""
@@ -142,7 +144,7 @@ class Queries:
     ) -> tuple[list[Position], str]:
         """A page of past positions, and the next page's token or ""."""
         limit = _limit(page_size)
-        query = replace(self._checked(query), after=_after(page_token))
+        query = replace(self.checked(query), after=_after(page_token))
         if not page_token:
             await self._pipeline.freshen()
         if query.device:
@@ -177,10 +179,10 @@ class Queries:
     async def list_events(self, query: EventQuery, page_size: int = 0) -> list[Event]:
         if not 0 <= query.after_id <= _LARGEST_ID:
             raise InputError(f"{query.after_id} is not the id of an event")
-        query, limit = self._checked(query), _limit(page_size)
+        query, limit = self.checked(query), _limit(page_size)
         if query.device:
             query = replace(query, former_ids=await self.former_ids(query.device))
-        return await self._events(replace(query, zone=self._zone_id(query.zone)), limit)
+        return await self._events(replace(query, zone=self.zone_id(query.zone)), limit)
 
     async def _events(self, query: EventQuery, limit: int) -> list[Event]:
         found = await asyncio.to_thread(events.read, self._database, query, limit)
@@ -196,23 +198,49 @@ class Queries:
 
         The first list is empty, and comes as soon as the watch has begun.
         """
-        query = self._checked(EventQuery(device, zone=self._zone_id(zone)))
-        last = await self.last_event_id()
+        query = self.checked(EventQuery(device, zone=self.zone_id(zone)))
+
+        def read(after: int) -> Awaitable[list[Event]]:
+            # Not under former ids: each of those goes away, though the device has not.
+            return self._events(replace(query, after_id=after), DEFAULT_PAGE_SIZE)
+
+        async for found in self._follow(read, after_id, await self.last_event_id()):
+            yield found
+
+    async def list_alerts(self, query: AlertQuery, page_size: int = 0) -> list[Alert]:
+        if not 0 <= query.after_id <= _LARGEST_ID:
+            raise InputError(f"{query.after_id} is not the id of an alert")
+        _check_period(query)
+        return await asyncio.to_thread(alerts.read, self._database, query, _limit(page_size))
+
+    async def last_alert_id(self) -> int:
+        return await asyncio.to_thread(alerts.last_id, self._database)
+
+    async def watch_alerts(
+        self, after_id: int | None = None
+    ) -> AsyncIterator[tuple[list[Alert], int]]:
+        """As `watch_events`. An alert comes once, when it is raised."""
+        last = await self.last_alert_id()
+        async for found in self._follow(
+            lambda id_: self.list_alerts(AlertQuery(id_)), after_id, last
+        ):
+            yield found
+
+    async def _follow(
+        self, read: Callable[[int], Awaitable[list[N]]], after_id: int | None, last: int
+    ) -> AsyncIterator[tuple[list[N], int]]:
         # An id beyond the last is from another store, or from before a disk image was put back.
-        query = replace(query, after_id=last if after_id is None else min(after_id, last))
-        yield [], query.after_id
+        after_id = last if after_id is None else min(after_id, last)
+        yield [], after_id
         while True:
             stored, found = self._feeds.events_stored, []
             with suppress(UnavailableError):
-                # Not under former ids: each of those goes away, though the device has not.
-                found = await self._events(query, DEFAULT_PAGE_SIZE)
+                found = await read(after_id)
             if found:
-                query = replace(query, after_id=found[-1].id)
-                yield found, query.after_id
-                continue
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_EVENT_POLL_S):
-                    await stored.wait()
+                after_id = found[-1].id
+                yield found, after_id
+            else:
+                await wait_for_event(stored, _EVENT_POLL_S)
 
     async def read_readings(self, query: ReadingQuery) -> AsyncIterator[Readings]:
         """The reading log, in pieces of bounded size that are roughly in order of time."""
@@ -226,7 +254,7 @@ class Queries:
         query = replace(query, present_id=lambda id_: identities.resolve(id_)[1])
         if query.anchor:
             query = replace(query, anchor=identities.anchor(query.anchor) or query.anchor)
-        pieces = reading_log.read(self._database, self._checked(query))
+        pieces = reading_log.read(self._database, self.checked(query))
         while (readings := await asyncio.to_thread(next, pieces, None)) is not None:
             if len(readings):
                 yield readings
@@ -250,11 +278,16 @@ class Queries:
         listed = self._sites.file.site.devices_by_id.get(device)
         return listed.name if listed else None
 
-    def _checked(self, query: Q) -> Q:
-        for name, value in (("since", query.since), ("until", query.until)):
-            if value is not None and not abs(value) < _LARGEST_TIME:
-                raise InputError(f"{name} must be a time in Unix seconds, not {value}")
+    def checked(self, query: Q) -> Q:
+        """With the id of its device."""
+        _check_period(query)
         return replace(query, device=self.device_id(query.device) if query.device else None)
+
+
+def _check_period(query: Q | AlertQuery) -> None:
+    for name, value in (("since", query.since), ("until", query.until)):
+        if value is not None and not abs(value) < _LARGEST_TIME:
+            raise InputError(f"{name} must be a time in Unix seconds, not {value}")
 
 
 def _either(stored: list[Position], in_memory: list[Position]) -> list[Position]:

@@ -110,8 +110,7 @@ class Service:
     # Anchors and devices
 
     def list_anchors(self) -> list[AnchorStatus]:
-        site = self.site
-        return self.anchor_health.statuses(site.file.site, site.identities, self.now())
+        return self.anchor_health.statuses(self.site, self.now())
 
     def set_connected(self, anchor: str, connected: bool) -> None:
         """For anchors that send no heartbeats, but whose broker knows whether they are there."""

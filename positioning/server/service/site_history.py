@@ -2,11 +2,12 @@
 
 from itertools import chain, pairwise
 
-from positioning.core.errors import NotFoundError
+from positioning.core.errors import ConflictError, NotFoundError
 from positioning.core.records import SiteRevision
-from positioning.server.service.sites import Change, parse_stored
-from positioning.site.file import SiteFile
-from positioning.site.merge import differences, in_words
+from positioning.core.spelling import some
+from positioning.server.service.sites import EMPTY, Change, parse_stored
+from positioning.site.file import SiteFile, parse_site
+from positioning.site.merge import base_of, differences, in_words, merge
 from positioning.store import sites
 from positioning.store.database import Database
 
@@ -29,6 +30,22 @@ def restoring(database: Database, number: int) -> Change:
         if not (stored := sites.read(database, number) if is_past else None):
             raise NotFoundError(f"there is no revision {number}; see `positioning site history`")
         return parse_stored(stored)
+
+    return change
+
+
+def undoing(database: Database, number: int) -> Change:
+    """Takes back what one revision changed, and keeps what was changed since."""
+
+    def change(now: SiteFile) -> SiteFile:
+        after = restoring(database, number)(now)
+        before = restoring(database, number - 1)(now) if number > 1 else parse_site(EMPTY)
+        if (now.text, now.site.assets) == (after.text, after.site.assets):
+            return before
+        merged = merge(base_of(after), before, now)
+        if merged.clashes:
+            raise ConflictError(f"it cannot be undone: {some(merged.clashes)} has changed since")
+        return merged.file
 
     return change
 

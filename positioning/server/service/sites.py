@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from positioning.core.errors import ConflictError
+from positioning.estimators.radio_map import surveyed_anchors
 from positioning.site.file import SiteFile, parse_site
 from positioning.site.identity import Identities
 from positioning.site.origin import without_origin
@@ -16,7 +17,7 @@ from positioning.store.sites import Revision
 from positioning.tracking.tracker import Tracker
 
 Change = Callable[[SiteFile], SiteFile]
-_EMPTY = "anchors: []\n"
+EMPTY = "anchors: []\n"
 _ATTEMPTS = 20
 
 
@@ -25,6 +26,8 @@ class SiteInEffect:
     revision: int  # 0 until a site is stored
     file: SiteFile
     identities: Identities
+    stored_at: float
+    surveyed_anchors: frozenset[str]
 
 
 def replacing(text: str, assets: Mapping[str, bytes]) -> Change:
@@ -44,7 +47,7 @@ class SiteKeeper:
     def __init__(self, database: Database) -> None:
         self.database = database
         self._lock = threading.RLock()
-        self.current = _in_effect(0, parse_site(_EMPTY))
+        self.current = _in_effect(Revision(0, EMPTY, {}), parse_site(EMPTY))
         self.refresh()
 
     @property
@@ -58,7 +61,7 @@ class SiteKeeper:
         with self._lock:
             stored = next(sites.newest_first(self.database), None)
             if stored and stored.number != self.current.revision:
-                self.current = _in_effect(stored.number, parse_stored(stored))
+                self.current = _in_effect(stored, parse_stored(stored))
 
     def edit(
         self, change: Change, if_revision: int | None = None, marks: Mapping[str, str] | None = None
@@ -85,9 +88,12 @@ class SiteKeeper:
         revision = Revision(self.current.revision + 1, file.text, file.site.assets, time.time())
         if not sites.save(self.database, revision, marks):
             return False
-        self.current = _in_effect(revision.number, file)
+        self.current = _in_effect(revision, file)
         return True
 
 
-def _in_effect(revision: int, file: SiteFile) -> SiteInEffect:
-    return SiteInEffect(revision, file, Identities(file.site))
+def _in_effect(revision: Revision, file: SiteFile) -> SiteInEffect:
+    site = file.site
+    return SiteInEffect(
+        revision.number, file, Identities(site), revision.stored_at, surveyed_anchors(site)
+    )

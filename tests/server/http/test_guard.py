@@ -16,6 +16,7 @@ from positioning.server.ports import Tls
 from tests.support.web import bearer, heard_at, http_client, new_token, raw_connection, served
 
 PUBLIC = {"GET /", "GET /static/x", "GET /healthz", "HEAD /healthz"}
+SECRETS = {"GET /v1/tokens", "GET /v1/webhooks"}
 AGENT = {"POST /v1/readings", "POST /v1/advertisements", "GET /openapi.json"}
 
 
@@ -48,7 +49,9 @@ async def test_every_route_needs_a_token_of_the_right_role(tmp_path, caplog):
         assert await let_in(http, {}) == PUBLIC
         assert await let_in(http, {"authorization": f"Basic {admin}", "cookie": admin}) == PUBLIC
         assert await let_in(http, bearer(agent)) == PUBLIC | AGENT
-        assert await let_in(http, bearer(reader)) == PUBLIC | reading
+        assert await let_in(http, bearer(reader)) == PUBLIC | reading - SECRETS
+        for path in ("/v1/tokens%0A", "/v1/webhooks%0A", "/v1/%77ebhooks"):
+            assert (await http.get(path, headers=bearer(reader))).status_code == 403
         assert await let_in(http, bearer(admin)) == every_route()
         for headers in ({}, bearer("pos_wrong")):
             refused = await http.get(f"/v1/positions?token={admin}", headers=headers)

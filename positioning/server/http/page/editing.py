@@ -10,10 +10,12 @@ from positioning.core.errors import AlreadyExistsError, NotFoundError
 from positioning.server.http.admin import Revision
 from positioning.server.http.page.views import digest
 from positioning.server.http.parameters import Body, TheService
+from positioning.server.service import site_history
 from positioning.server.service.passersby import Passerby
 from positioning.site import edit
 from positioning.site.edit import Editor
 from positioning.site.file import SiteFile
+from positioning.site.following import with_following_bounds
 from positioning.site.model import Site
 from positioning.site.naming import name_device
 from positioning.site.plans import check_plan
@@ -25,7 +27,7 @@ class Edit(Body):
     """Merges `fields` into an item of the site, or removes the item if there are none."""
 
     section: str
-    id: str = ""  # of the item; `bounds` has none
+    id: str = ""  # of the item; `bounds` and the sections of settings have none
     fields: dict[str, Any] | None = None
     new: bool = False
 
@@ -33,6 +35,7 @@ class Edit(Body):
 class Naming(Body):
     device: str
     name: str | None
+    groups: list[str] | None = None
 
 
 class Edits(Body):
@@ -45,7 +48,7 @@ async def apply_edits(service: TheService, body: Edits) -> Revision:
         editor = Editor(file)
         for one in body.edits:
             _apply(editor, file.site, one)
-        return editor.finish()
+        return with_following_bounds(file.site, editor.finish())
 
     return Revision(await service.edit_site(change))
 
@@ -54,10 +57,15 @@ async def apply_edits(service: TheService, body: Edits) -> Revision:
 async def name(service: TheService, naming: Naming) -> Revision:
     def change(file: SiteFile) -> SiteFile:
         editor = Editor(file)
-        name_device(editor, file.site, naming.device, naming.name)
+        name_device(editor, file.site, naming.device, naming.name, naming.groups)
         return editor.finish()
 
     return Revision(await service.edit_site(change))
+
+
+@router.post("/undo")
+async def undo(service: TheService, revision: int) -> Revision:
+    return Revision(await service.edit_site(site_history.undoing(service.database, revision)))
 
 
 @router.put("/plan")
@@ -87,6 +95,9 @@ async def passersby(service: TheService) -> list[Passerby]:
 def _apply(editor: Editor, site: Site, one: Edit) -> None:
     if one.section == "bounds":
         editor.set_value(["bounds"], one.fields)
+    elif one.section in ("tracking", "calibration"):
+        for name, value in (one.fields or {}).items():
+            editor.set_value([one.section, name], value)
     elif one.fields is None:
         editor.remove(one.section, one.id)
     else:

@@ -13,6 +13,7 @@ from positioning.server.http.parameters import TheService
 from positioning.server.http.streams import EventStream, message
 from positioning.server.pipeline.feeds import Subscription
 from positioning.server.service.service import Service
+from positioning.store import alerts
 from positioning.store.events import EventQuery, id_before_last
 
 router = APIRouter()
@@ -21,7 +22,8 @@ MOST_TAGS = 20_000
 _STATUS_S = 1.0
 # Starting afresh takes devices that were forgotten off the page.
 _AFRESH_S = 60.0
-_MOST_EVENTS = 50
+MOST_EVENTS = 50
+_MOST_ALERTS = 50
 # A large site is sent less often, so that a page costs the server about the same.
 _TAGS_PER_S = 8_000
 _SHORTEST_PAUSE_S = 0.1
@@ -41,7 +43,7 @@ async def site(service: TheService) -> View:
 
 async def _messages(service: Service, may_edit: bool) -> AsyncGenerator[bytes, None]:
     status_due = afresh_due = 0.0
-    revision, last_event = None, 0
+    revision, last_event, told = None, 0, None
     with service.feeds.subscribe(()) as subscription:
         while True:
             if (now := time.monotonic()) >= status_due:
@@ -53,6 +55,9 @@ async def _messages(service: Service, may_edit: bool) -> AsyncGenerator[bytes, N
                         yield await _everyone(service)
                         afresh_due = now + _AFRESH_S
                     news, last_event = await _news(service, last_event)
+                    found = await asyncio.to_thread(alerts.newest, service.database, _MOST_ALERTS)
+                    if found != told:
+                        news["alerts"] = told = found
                     yield message({"news": news})
             if moved := await _moved(subscription, status_due - time.monotonic()):
                 yield message({"moved": moved})
@@ -81,9 +86,9 @@ async def _news(service: Service, after_id: int) -> tuple[View, int]:
     last = await service.queries.last_event_id()
     events = []
     if last > after_id:
-        start = await asyncio.to_thread(id_before_last, service.database, _MOST_EVENTS)
+        start = await asyncio.to_thread(id_before_last, service.database, MOST_EVENTS)
         query = EventQuery(after_id=max(after_id, start))
-        events = await service.queries.list_events(query, _MOST_EVENTS)
+        events = await service.queries.list_events(query, MOST_EVENTS)
     span = await service.queries.history_span()
     news = {"events": events, "afresh": not after_id, "span": span}
     return news, events[-1].id if events else last

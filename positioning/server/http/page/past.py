@@ -8,11 +8,13 @@ import numpy as np
 from fastapi import APIRouter, Query, Request, Response
 from pydantic_core import to_json
 
-from positioning.server.http.page.live import MOST_TAGS
+from positioning.core.records import Event
+from positioning.server.http.page.live import MOST_EVENTS, MOST_TAGS
 from positioning.server.http.page.views import View, tag_columns_of
 from positioning.server.http.parameters import TheService
-from positioning.store import occupancy, snapshots
-from positioning.store.occupancy import OccupancyQuery
+from positioning.store import events, heat, snapshots
+from positioning.store.events import EventQuery
+from positioning.store.heat import HeatQuery
 
 router = APIRouter()
 
@@ -32,21 +34,26 @@ async def moment(service: TheService, request: Request, time: Time) -> Response:
     )
 
 
+@router.get("/events")
+async def events_up_to(service: TheService, time: Time, zone: str | None = None) -> list[Event]:
+    """The newest first."""
+    query = EventQuery(until=time, zone=service.queries.zone_id(zone))
+    return await asyncio.to_thread(events.newest, service.database, query, MOST_EVENTS)
+
+
 @router.get("/heat")
-async def heat(
+async def heat_map(
     service: TheService, request: Request, since: Time, until: Time, floor: str | None = None
 ) -> Response:
     site = service.site.file.site
     # With one floor, what was stored before the site had any belongs to it as well.
     floor = floor if floor in [f.id for f in site.floors] and len(site.floors) > 1 else None
-    query = OccupancyQuery(
-        since, until, site.history.max_interval_s, site.tracking.away_after_s, floor
-    )
+    query = HeatQuery(since, until, site.history.max_interval_s, site.tracking.away_after_s, floor)
     await service.pipeline.freshen()
-    return await _in_turn(request, lambda: _cells(occupancy.measure(service.database, query)))
+    return await _in_turn(request, lambda: _cells(heat.measure(service.database, query)))
 
 
-def _cells(found: occupancy.Occupancy) -> View:
+def _cells(found: heat.Heat) -> View:
     across_m = float(np.ptp(found.xy, axis=0).max()) if len(found.xy) else 0.0
     size_m = max(_FINEST_CELL_M, across_m / _CELLS_A_SIDE)
     centres, seconds = found.cells(size_m)

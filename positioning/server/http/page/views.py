@@ -9,6 +9,7 @@ import numpy as np
 from positioning.core.records import Position
 from positioning.server.service.sites import SiteInEffect
 from positioning.site.checks import site_warnings
+from positioning.site.following import follows_rooms
 from positioning.site.geometry import Geometry
 from positioning.site.layout import Floor
 from positioning.site.model import Site
@@ -29,11 +30,16 @@ def site_view(in_effect: SiteInEffect) -> View:
         "anchors": [_some(anchor, "id", "name", "position", "zone") for anchor in site.anchors],
         "zones": [_some(zone, "id", "name", "floor", "polygon") for zone in site.zones],
         "survey_spots": [_some(spot, "id", "position") for spot in site.survey_spots],
-        "devices": [_some(device, "id", "name", "away_after_s") for device in site.devices or ()],
+        "devices": [
+            _some(device, "id", "name", "groups", "away_after_s") for device in site.devices or ()
+        ],
+        "rules": [rule.model_dump() for rule in site.rules],
+        "bounds_follow_rooms": follows_rooms(site),
+        "calibrates_itself": site.calibration.auto,
         "tracks_unlisted": site.tracks_unlisted,
         "device_height": Geometry.of(site).device_height,
         "warnings": site_warnings(site),
-        **_some(site.tracking, "stale_after_s", "away_after_s"),
+        **_some(site.tracking, "stale_after_s", "away_after_s", "min_rssi_dbm"),
         **_some(site.history, "max_interval_s"),
     }
 
@@ -53,7 +59,7 @@ def tag_columns_of(positions: Sequence[Position]) -> View:
 
 
 def _floor(site: Site, floor: Floor) -> View:
-    view = _some(floor, "id", "name", "elevation")
+    view = _some(floor, "id", "name", "elevation", "walkable")
     if plan := floor.plan:
         content = site.asset(plan.image)
         image = check_plan(plan.image, content)

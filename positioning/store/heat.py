@@ -39,7 +39,7 @@ _EVERY = 2**31 - 1
 
 
 @dataclass(frozen=True)
-class OccupancyQuery:
+class HeatQuery:
     since: float
     until: float
     interval_s: float  # the history keeps a row of a resting device this often
@@ -53,7 +53,7 @@ class OccupancyQuery:
 
 
 @dataclass(frozen=True)
-class Occupancy:
+class Heat:
     xy: Floats  # (n, 2)
     seconds: Floats  # (n,) spent at each of those points, by all devices together
     sampled: bool
@@ -74,7 +74,7 @@ class _Window:
     weight: float = 1.0
 
 
-def measure(database: Database, query: OccupancyQuery) -> Occupancy:
+def measure(database: Database, query: HeatQuery) -> Heat:
     if not 0 <= query.until - query.since <= LONGEST_PERIOD_S:
         raise InputError("a heat map covers a period of at most 31 days")
     select, parts = _stays(query), [np.empty((0, 5))]
@@ -90,10 +90,10 @@ def measure(database: Database, query: OccupancyQuery) -> Occupancy:
     seconds = weight * (np.minimum(left, query.until) - np.maximum(came, query.since))
     spent = seconds > 0
     sampled = any(window.weight > 1 for window in windows)
-    return Occupancy(np.column_stack([x, y])[spent], seconds[spent], sampled)
+    return Heat(np.column_stack([x, y])[spent], seconds[spent], sampled)
 
 
-def _stays(query: OccupancyQuery) -> sa.Select[Any]:
+def _stays(query: HeatQuery) -> sa.Select[Any]:
     """A window's rows, each with when its device was next seen, or else last seen."""
     row = (
         sa.select(*(history.c[name] for name in ("time", "device", "bucket", "x", "y", "floor")))

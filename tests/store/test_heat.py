@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 
-from positioning.store import occupancy
-from positioning.store.occupancy import OccupancyQuery
+from positioning.store import heat
+from positioning.store.heat import HeatQuery
 from tests.support.history import write_history
 from tests.support.room import START
 
 
 def seconds_by_x(database, since, until, floor=None, sampled=False):
-    query = OccupancyQuery(START + since, START + until, 30, 120, floor)
-    found = occupancy.measure(database, query)
+    query = HeatQuery(START + since, START + until, 30, 120, floor)
+    found = heat.measure(database, query)
     assert found.sampled is sampled
-    assert len(found.seconds) <= occupancy.MOST_ROWS
+    assert len(found.seconds) <= heat.MOST_ROWS
     centres, seconds = found.cells(1.0)
     return dict(zip(centres[:, 0].tolist(), seconds.tolist(), strict=True))
 
@@ -35,8 +35,8 @@ def test_time_away_or_on_another_floor_does_not_count(database):
 
 @pytest.fixture
 def few_rows(monkeypatch):
-    monkeypatch.setattr(occupancy, "MOST_ROWS", 2_000)
-    monkeypatch.setattr(occupancy, "_PARTS", 100)
+    monkeypatch.setattr(heat, "MOST_ROWS", 2_000)
+    monkeypatch.setattr(heat, "_PARTS", 100)
 
 
 def test_a_sample_weighs_resting_and_moving_alike_and_finds_a_burst(database, few_rows):
