@@ -1,8 +1,10 @@
 """Bounds that follow the rooms as they are drawn, until somebody sets others."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from positioning.site import edit
+from positioning.site.edit import Editor
 from positioning.site.file import SiteFile
 from positioning.site.layout import Bounds
 from positioning.site.model import Site
@@ -32,10 +34,16 @@ def follows_rooms(site: Site) -> bool:
     return site.bounds in (None, around_rooms(site))
 
 
-def with_following_bounds(old: Site, new: SiteFile) -> SiteFile:
-    """`new`, an edit of `old`. Unless it has set the bounds itself, they keep up with it."""
-    if new.site.bounds != old.bounds or not follows_rooms(old):
-        return new
-    if (bounds := around_rooms(new.site)) == around_rooms(old):
-        return new
-    return edit.set_value(new, ["bounds"], bounds and bounds.model_dump())
+def edited(file: SiteFile, change: Callable[[Editor], None]) -> SiteFile:
+    """With the bounds around the rooms. A site that has none gets them only if that box changes."""
+
+    def with_bounds(bounds: Bounds | None) -> SiteFile:
+        change(editor := Editor(file))
+        editor.set_value(["bounds"], bounds and bounds.model_dump())
+        return editor.finish()
+
+    unbounded = with_bounds(None)  # the old bounds may not hold what it has become
+    bounds = around_rooms(unbounded.site)
+    if bounds is None or (file.site.bounds is None and bounds == around_rooms(file.site)):
+        return unbounded
+    return with_bounds(bounds)

@@ -6,11 +6,12 @@ class ServerError extends Error {
   constructor(status, message) {
     super(message);
     this.status = status; // 0 if there was no answer
+    this.isPassing = status === 0 || status > 500; // asking again may work
   }
 }
 
 // A browser that blocks storage throws on any use of it. The token then lasts until a reload.
-function stored(use) {
+export function stored(use) {
   try {
     return use();
   } catch {
@@ -47,7 +48,10 @@ export async function send(method, path, { body, signal, secret = token } = {}) 
   );
 }
 
-export const request = async (...what) => (await send(...what)).json();
+export async function request(...what) {
+  const response = await send(...what);
+  return response.status === 204 ? null : response.json();
+}
 
 export function withQuery(path, parameters) {
   return `${path}?${new URLSearchParams(Object.entries(parameters).filter(([, value]) => value !== null))}`;

@@ -12,6 +12,7 @@ const RETRY_MS = 1000;
 const MOST_EVENTS = 100;
 
 let attempt = new AbortController();
+let tokenReady;
 
 export async function stayConnected() {
   // A browser has six connections for a server, so tabs in the background give theirs up.
@@ -21,8 +22,10 @@ export async function stayConnected() {
       await new Promise((shown) =>
         document.addEventListener("visibilitychange", shown, { once: true }),
       );
+    await tokenReady;
     attempt = new AbortController();
     const error = await follow(attempt).catch((error) => error);
+    if (attempt.signal.reason === "asked") continue;
     if (error?.status === 401 && state.site) {
       signOut(); // what the old token could see must not stay on the screen
       return;
@@ -31,7 +34,7 @@ export async function stayConnected() {
       setToken(null);
       update({ connection: "locked" });
       await askForToken("reader");
-    } else if (attempt.signal.reason !== "asked") {
+    } else {
       update({ connection: "lost" });
       await new Promise((later) => setTimeout(later, RETRY_MS * (1 + Math.random())));
     }
@@ -44,11 +47,21 @@ export function signOut() {
   location.reload();
 }
 
+export const mayEdit = async () => state.status.may_edit || askForToken("admin");
+
+/** Goes on with the token that `create` resolves to. Making a server's first cuts this page off. */
+export function changingToken(create) {
+  const made = create().then((token) => (setToken(token), token));
+  tokenReady = made.catch(() => {});
+  attempt.abort("asked");
+  return made;
+}
+
 /** Resolves to whether a token of that role was given. A reader's cannot be declined. */
-export async function askForToken(role) {
+async function askForToken(role) {
   const admin = role === "admin";
   const given = await ask({
-    title: admin ? "Editing needs an admin's token" : "This server needs a token",
+    title: admin ? "This needs an admin's token" : "This server needs a token",
     text: "Whoever runs the server can make one, in the server's folder or with its --db:",
     code: `positioning token create NAME --role ${role}`,
     fields: [
@@ -111,7 +124,8 @@ function takeTags(columns, whole) {
   if (state.moment === null) update({ tags: liveTags });
 }
 
-function takeNews({ events, afresh, span }) {
+function takeNews({ events, afresh, span, alerts }) {
+  if (alerts) update({ alerts });
   update({
     span,
     events: [...events.reverse(), ...(afresh ? [] : state.events)].slice(0, MOST_EVENTS),

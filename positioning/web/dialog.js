@@ -8,12 +8,24 @@ const TOAST_MS = 8000;
 /**
  * Shows a form until `run(values)` succeeds or the user cancels, and resolves to which it was.
  * A field has a `label` and its input's properties: `options` make a choice, and `rows` long text.
+ * It may offer `suggestions`, and be there only if `shownIf(values)`.
  */
-export function ask({ title, text, code, fields = [], submit = "Save", insist = false, run }) {
+export function ask({
+  title,
+  text,
+  code,
+  fields = [],
+  submit = "Save",
+  wayOut = "Cancel",
+  insist = false,
+  run,
+}) {
   const inputs = fields.filter(Boolean).map((field) => [field, inputFor(field)]);
+  const values = () =>
+    Object.fromEntries(inputs.map(([field, input]) => [field.name, valueOf(input)]));
   const fault = element("p", { role: "alert" });
   const accept = element("button", { className: "primary" }, submit);
-  const cancel = element("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
+  const cancel = element("button", { type: "button", onclick: () => dialog.close() }, wayOut);
   const form = element(
     "form",
     {},
@@ -21,6 +33,7 @@ export function ask({ title, text, code, fields = [], submit = "Save", insist = 
     text && element("p", {}, text),
     code && element("code", {}, code),
     ...inputs.map(([field, input]) => element("label", {}, field.label, input)),
+    ...inputs.map(([field, input]) => suggest(input, field)),
     fault,
     element("div", { className: "buttons" }, accept, !insist && cancel),
   );
@@ -31,13 +44,18 @@ export function ask({ title, text, code, fields = [], submit = "Save", insist = 
     if (busy) return;
     busy = true;
     try {
-      await run(Object.fromEntries(inputs.map(([field, input]) => [field.name, valueOf(input)])));
+      await run(values());
       dialog.close("done");
     } catch (error) {
       fault.textContent = sentence(error.message);
     }
     busy = false;
   };
+  form.onchange = () => {
+    for (const [{ shownIf }, input] of inputs)
+      if (shownIf) input.disabled = input.parentElement.hidden = !shownIf(values());
+  };
+  form.onchange();
   document.body.append(dialog);
   dialog.showModal();
   document.activeElement.select?.();
@@ -48,6 +66,26 @@ export function ask({ title, text, code, fields = [], submit = "Save", insist = 
       resolve(Boolean(dialog.returnValue));
     };
   });
+}
+
+/** Something to copy. The clipboard is open only to pages on HTTPS or on loopback. */
+export function showSecret({ title, text, label, secret }) {
+  const rows = Math.ceil(secret.length / 32);
+  return ask({
+    title,
+    text,
+    fields: [{ name: "secret", label, value: secret, rows: Math.min(rows, 5), readOnly: true }],
+    submit: navigator.clipboard ? "Copy" : "Done",
+    wayOut: "Close",
+    run: () => navigator.clipboard?.writeText(secret),
+  });
+}
+
+function suggest(input, { name, suggestions }) {
+  if (!suggestions) return null;
+  input.setAttribute("list", `suggestions-${name}`);
+  const options = suggestions.map((value) => element("option", { value }));
+  return element("datalist", { id: `suggestions-${name}` }, ...options);
 }
 
 export const numberField = (name, label, value, more) => ({
@@ -79,8 +117,9 @@ function valueOf(input) {
 
 let toastTimer;
 
-export function toast(text, { undo, run = undo, label = "Undo", error = false } = {}) {
-  const button = run && element("button", { onclick: run }, label);
+export function toast(text, { run, label = "Undo", error = false } = {}) {
+  const onclick = () => ($("toast").replaceChildren(), run());
+  const button = run && element("button", { onclick }, label);
   $("toast").className = error ? "error" : "";
   $("toast").replaceChildren(...[sentence(text), button].filter(Boolean));
   clearTimeout(toastTimer);

@@ -50,3 +50,13 @@ export function syncChoices(parent, choices, chosen, choose) {
     setText(small, choice.badge);
   });
 }
+
+/** `options` are [value, text]. An open list is left alone unless they have changed. */
+export function syncOptions(select, options, value = select.value) {
+  const listed = JSON.stringify(options);
+  if (select.listed !== listed)
+    select.replaceChildren(...options.map(([value, text]) => element("option", { value }, text)));
+  select.listed = listed;
+  const wanted = options.some((option) => option[0] === value) ? value : options[0][0];
+  if (select.value !== wanted) select.value = wanted;
+}

@@ -44,3 +44,28 @@ export function roundStep(least) {
   const power = 10 ** Math.floor(Math.log10(least));
   return [1, 2, 5, 10].find((step) => step * power >= least) * power;
 }
+
+/** Ids differ at their ends, so it is the middle that goes. */
+export function shortened(text, longest) {
+  const letters = [...text];
+  if (letters.length <= longest) return text;
+  const half = Math.floor(longest / 2);
+  return `${letters.slice(0, longest - half - 1).join("")}…${letters.slice(-half).join("")}`;
+}
+
+export const percent = (share) => `${Math.round(100 * share)} %`;
+
+/** Such as "3 h 20 min". */
+export function exactDuration(seconds) {
+  const whole = Math.round(seconds);
+  const first = UNITS.findIndex(([, size]) => whole >= size);
+  const parts = UNITS.slice(first).slice(0, 2);
+  const counts = parts.map(([, size], i) => Math.floor((i ? whole % parts[0][1] : whole) / size));
+  return parts.flatMap(([unit], i) => (i && !counts[i] ? [] : `${counts[i]} ${unit}`)).join(" ");
+}
+
+export const wordsOf = (text) =>
+  text
+    .split(",")
+    .map((word) => word.trim())
+    .filter(Boolean);

@@ -1,8 +1,8 @@
 // Says whether the server is there, and what to do next while the map has nothing to show.
 
-import { hasToken } from "./api.js";
 import { $, element, setText } from "./dom.js";
 import { setEditing } from "./edit/mode.js";
+import { startWithRooms } from "./edit/rooms.js";
 import { clock, count } from "./format.js";
 import { isTracked } from "./site.js";
 import { state, watch } from "./state.js";
@@ -18,7 +18,6 @@ function showConnection() {
   const { connection, status } = state;
   $("connection").dataset.state = connection;
   setText($("connection"), CONNECTIONS[connection]);
-  $("sign-out").hidden = !hasToken();
   document.body.classList.toggle("lost", connection === "lost");
   const lost = `Lost the server. Trying again…${status ? ` The map is as of ${clock(status.time)}.` : ""}`;
   const alarm =
@@ -32,6 +31,7 @@ function showConnection() {
 function nextStep() {
   const { site, status } = state;
   if (state.connection !== "live" || state.editing || state.moment !== null) return null;
+  if (state.mode !== "map") return null;
   const placed = site.anchors.filter(isTracked);
   if (!placed.length) {
     const waiting = status.anchors.filter((anchor) => anchor.state !== "offline").length;
@@ -39,20 +39,14 @@ function nextStep() {
       title: "Set up your site",
       text: waiting
         ? `Already reporting: ${count(waiting, "anchor")}.`
-        : "It takes a few minutes, and no file to edit.",
-      steps: [
-        "Upload a floor plan, if you have one.",
-        "Put each anchor where it hangs.",
-        "Draw the rooms.",
-        "Name the devices that you want to follow.",
-      ],
-      button: ["Start setting up", site.floors.length ? "anchors" : "plan"],
+        : "No anchor is reporting yet. Home Assistant's proxies, ESPresense nodes and Raspberry Pis all show up here.",
+      ways: true,
     };
   }
   if (placed.every((anchor) => (state.health.get(anchor.id)?.state ?? "offline") === "offline")) {
     return {
       title: "No anchor is reporting",
-      text: "Start the agent on each anchor, with its id and this server's gRPC address:",
+      text: "Invite each Raspberry Pi under Edit, or start its agent with its id and this server's gRPC address:",
       code: `positioning agent --anchor ${shellWord(placed[0].id)} --server ${location.hostname}:50051`,
     };
   }
@@ -72,6 +66,11 @@ function nextStep() {
 /** The command is there to be pasted into a shell, and an id can hold anything. */
 const shellWord = (id) => (/^\w[\w.:-]*$/.test(id) ? id : "ID");
 
+function way(title, text, label, onclick, className = "") {
+  const button = element("button", { className, onclick }, label);
+  return element("div", {}, element("h3", {}, title), element("p", {}, text), button);
+}
+
 let shown;
 
 function showNextStep() {
@@ -80,14 +79,28 @@ function showNextStep() {
   shown = JSON.stringify(step);
   $("next-step").hidden = !step;
   if (!step) return;
-  const { title, text, code, steps, button } = step;
-  $("next-step").classList.toggle("welcome", Boolean(steps));
-  $(steps ? "top" : "listing").prepend($("next-step")); // only an empty map may be covered
+  const { title, text, code, ways, button } = step;
+  $("next-step").classList.toggle("welcome", Boolean(ways));
+  $(ways ? "top" : "listing").prepend($("next-step")); // only an empty map may be covered
   const parts = [
     element("h2", {}, title),
     element("p", {}, text),
     code && element("code", {}, code),
-    steps && element("ol", {}, ...steps.map((line) => element("li", {}, line))),
+    ways &&
+      way(
+        "The quick way: rooms only",
+        "Say which room each anchor is in. No plan, and no tape measure.",
+        "Start with rooms",
+        startWithRooms,
+        "primary",
+      ),
+    ways &&
+      way(
+        "With a floor plan",
+        "Place the anchors and draw the rooms, to get a dot for each tag. You can do this later.",
+        "Start with a plan",
+        () => setEditing(true, state.site.floors.length ? "anchors" : "plan"),
+      ),
     button &&
       element(
         "button",
@@ -100,5 +113,5 @@ function showNextStep() {
 
 export function startNotices() {
   watch(["connection"], showConnection);
-  watch(["connection", "editing", "moment", "tags", "span"], showNextStep);
+  watch(["connection", "editing", "moment", "tags", "span", "mode"], showNextStep);
 }

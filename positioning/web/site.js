@@ -10,6 +10,7 @@ const SECTIONS = {
   spot: "survey_spots",
   device: "devices",
   floor: "floors",
+  rule: "rules",
 };
 
 export async function loadSite() {

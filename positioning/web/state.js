@@ -13,6 +13,13 @@ export const state = {
   period: 0, // how many seconds the slider and the heat map cover
   path: null, // in the past, where the selected tag had just been
   heat: null, // the heat map's picture and its corners
+  alerts: [], // those that still last, and then the newest
+  shownEvents: null, // in the past or of one zone, the events in place of the latest
+  explanation: null, // of the selected tag, or the one that is carried
+  survey: null,
+  calibration: null,
+  carried: null, // in a survey, the id of the tag
+  mode: "map", // or "survey", "reports", "settings"
   floor: null,
   tab: "tags",
   selected: null, // {kind, id}

@@ -1,15 +1,15 @@
 // The tags: where each is, where it has been, and what it is called.
 
+import { shortened } from "./format.js";
 import { distance } from "./geometry.js";
 import { find, labelOf } from "./site.js";
-import { matchesSearch, shownTime, state } from "./state.js";
+import { matchesSearch, shownTime, state, watch } from "./state.js";
+import { TAG_COLOURS } from "./theme.js";
 
 export const TRAIL_S = 20;
 const TRAIL_STEP_M = 0.25;
 
 export const liveTags = new Map();
-// Colours are dealt out in turn, so that the first few tags never share one.
-let dealt = 0;
 
 /** Takes the server's columns. If they are the `whole` list, other tags go. */
 export function mergeTags(tags, columns, whole) {
@@ -40,11 +40,15 @@ export function mergeTags(tags, columns, whole) {
   }
 }
 
-function colourFor(id) {
-  return (
-    liveTags.get(id)?.colour ?? find("device", id)?.index ?? state.site.devices.length + dealt++
-  );
+/** By the site and the id alone, so that every browser agrees. A few listed ones keep theirs. */
+export function colourFor(id) {
+  const hash = (sum, letter) => Math.imul(sum ^ letter.codePointAt(0), 16777619) >>> 0; // FNV-1a
+  const kept = Math.min(state.site.devices.length, TAG_COLOURS.length / 2);
+  const spare = ([...id].reduce(hash, 2166136261) % 65521) % (TAG_COLOURS.length - kept);
+  return find("device", id)?.index ?? kept + spare;
 }
+
+watch(["site"], () => liveTags.forEach((tag) => (tag.colour = colourFor(tag.id))));
 
 function extendTrail({ trail, x, y, time }) {
   if (x === null) trail.length = 0;
@@ -62,6 +66,7 @@ export function presence(tag, now = shownTime()) {
 }
 
 export const tagLabel = (tag) => labelOf("device", tag.id);
+export const shortLabel = (id) => shortened(labelOf("device", id), 24);
 export const tagMatches = (tag) =>
   !state.search || matchesSearch(tag.id, tagLabel(tag), labelOf("zone", tag.zone));
 

@@ -13,6 +13,7 @@ const NAMES = [
   "offline",
   "grid",
   "wall",
+  "thin",
 ];
 // Each must show on light and on dark.
 export const TAG_COLOURS = [
@@ -24,6 +25,10 @@ export const TAG_COLOURS = [
   "#7c9a12",
   "#b4693c",
   "#38a8f0",
+  "#e5484d",
+  "#12a870",
+  "#c9980a",
+  "#b455d8",
 ];
 const ZONE_COLOURS = ["#f0a832", "#4f8ff7", "#a879f2", "#2fbf8f", "#f2708f", "#37b6d9", "#9bbf3a"];
 

@@ -15,8 +15,8 @@ from positioning.server.service import survey_calibration, surveys
 from positioning.site import edit
 from positioning.store import retention
 from positioning.store.retention import Retention
-from tests.support.building import ZIGZAG, heard_along, walk
-from tests.support.room import ROOM, START, client_of, room, send, standing, until
+from tests.support.building import ZIGZAG, error_of_a_probe_m, heard_along, walk
+from tests.support.room import ROOM, START, room, send, standing, until
 from tests.support.web import http_client, png, served
 
 SITE = ROOM + "devices: [{id: tag, name: Keys}, {id: probe}]\n"
@@ -48,22 +48,11 @@ async def finished(http):
     return await until(result, 150)
 
 
-async def error_m(server, start):
-    """Of a tag that the survey never saw, at places that it never stood at."""
-    errors = []
-    async with client_of(server) as client:
-        for i, xy in enumerate([(2, 2), (8, 6), (5, 4), (7, 2), (3, 6)]):
-            times = start + 200 * i + np.arange(0, 20, 0.25)
-            await send(server, heard_along("probe", times, xy, seed=i + 1))
-            errors.append(math.dist((await client.get_position("probe")).point[:2], xy))
-    return np.mean(errors)
-
-
 @pytest.mark.slow
 async def test_a_survey_outlasts_its_log_and_restarts_and_makes_the_error_smaller(either_server):
     readings, points = walk("tag", ZIGZAG + ZIGZAG[-2::-1], START)
     async with either_server(SITE) as server, http_client(server.url) as http:
-        before_m = await error_m(server, START)
+        before_m = await error_of_a_probe_m(server, START)
         await send(server, readings)
         await put(http, "there", points=points[:8])
         await put(http, "back", points=points[7:])
@@ -83,7 +72,7 @@ async def test_a_survey_outlasts_its_log_and_restarts_and_makes_the_error_smalle
         assert server.service.site.file.site.devices_by_id["probe"].name == "Cat"
         a, b, *_ = server.service.list_anchors()
         assert (a.surveyed, a.offset_db - b.offset_db) == (True, pytest.approx(16, abs=2))
-        assert await error_m(server, START + 5_000) < before_m / 2
+        assert await error_of_a_probe_m(server, START + 5_000) < before_m / 2
 
         await put(http, "more", zone="west", since=START + 5_000, device="probe", seconds=20)
         await http.post("/v1/survey/calibration")

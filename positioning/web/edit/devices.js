@@ -2,7 +2,7 @@
 
 import { request } from "../api.js";
 import { ask } from "../dialog.js";
-import { joined } from "../format.js";
+import { joined, wordsOf } from "../format.js";
 import { matching, sortedTags, tagRow } from "../panel/lists.js";
 import { find, label, labelOf } from "../site.js";
 import { matchesSearch, state, update, watch } from "../state.js";
@@ -21,16 +21,23 @@ export function nameDevice(id) {
         maxLength: 128,
       },
       nameField(listed?.name, { required: !listed }),
+      {
+        name: "groups",
+        label: "Groups, by which rules name it (with commas between)",
+        value: listed?.groups.join(", ") ?? "",
+        required: false,
+      },
       listed && {
         name: "unlist",
         label: "Take it off the site's list, with its key and settings",
         type: "checkbox",
       },
     ],
-    run({ device = id, name, unlist }) {
+    run({ device = id, name, groups, unlist }) {
+      groups = wordsOf(groups);
       return unlist
         ? save(removing(listed))
-        : submit("POST", "page/name", { device, name: name || null }).then(warnOfStrangers);
+        : submit("POST", "page/name", { device, name: name || null, groups }).then(warnOfStrangers);
     },
   });
 }

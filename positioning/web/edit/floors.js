@@ -30,12 +30,47 @@ const elevationField = (value) =>
 /** The edit that makes the bounds take in a floor at this elevation, if one is needed. */
 function boundsReaching(elevation) {
   const { min, max } = state.site.bounds ?? {};
-  if (!min || (elevation >= min[2] && elevation < max[2])) return [];
+  if (!min || state.site.bounds_follow_rooms || (elevation >= min[2] && elevation < max[2]))
+    return [];
   const fields = {
     min: min.with(2, Math.min(min[2], elevation)),
     max: max.with(2, Math.max(max[2], elevation + STOREY_M)),
   };
   return [{ section: "bounds", fields }];
+}
+
+const alongField = () =>
+  marks().length + onFloor("zones").length > 0 && {
+    name: "along",
+    label: "Anchors, zones and spots keep their places on the plan",
+    type: "checkbox",
+    checked: true,
+  };
+
+/** The edits that keep all that is on a floor in its place, as it rises or its `plan` changes. */
+function carriedAlong(floor, plan, rise = 0) {
+  const old = floor.plan;
+  const moves = plan && (plan.width_m !== old.width_m || distance(plan.origin, old.origin) > 0);
+  const flat = (at, axis) =>
+    moves
+      ? toCentimetre(plan.origin[axis] + ((at - old.origin[axis]) * plan.width_m) / old.width_m)
+      : at;
+  const moved = (point) =>
+    point.map((at, axis) => (axis < 2 ? flat(at, axis) : rise ? toCentimetre(at + rise) : at));
+  const lifted = marks().map((item) => changing(item, { position: moved(item.position) }));
+  if (!moves) return rise ? lifted : [];
+  const { bounds, floors, bounds_follow_rooms: follow } = state.site;
+  const walkable = floor.walkable.map((polygon) => polygon.map(moved));
+  return [
+    ...lifted,
+    ...onFloor("zones").map((zone) => changing(zone, { polygon: zone.polygon.map(moved) })),
+    walkable.length && changing(floor, { walkable }),
+    !follow &&
+      floors.length === 1 && {
+        section: "bounds",
+        fields: { min: moved(bounds.min), max: moved(bounds.max) },
+      },
+  ].filter(Boolean);
 }
 
 function addFloor() {
@@ -72,17 +107,16 @@ function editFloor() {
       plan && numberField("width_m", "Plan's width (m)", plan.width_m),
       plan && numberField("x", "Plan's left edge (m)", plan.origin[0]),
       plan && numberField("y", "Plan's lower edge (m)", plan.origin[1]),
+      plan && alongField(),
       plan && { name: "bare", label: "Remove the plan", type: "checkbox" },
     ],
-    run({ name, elevation, width_m, x, y, bare }) {
+    run({ name, elevation, width_m, x, y, along, bare }) {
       const rise = elevation - floor.elevation;
-      const lifted = marks().map((item) =>
-        changing(item, { position: item.position.with(2, toCentimetre(item.position[2] + rise)) }),
-      );
       const fields = { name, elevation, plan: plan && !bare ? { width_m, origin: [x, y] } : null };
       return save(
         changing(floor, fields),
-        ...(rise ? [...lifted, ...boundsReaching(elevation)] : []),
+        ...(rise ? boundsReaching(elevation) : []),
+        ...carriedAlong(floor, along && fields.plan, rise),
       );
     },
   });
@@ -128,36 +162,17 @@ async function scalePlan() {
   );
   if (!ends) return;
   const floor = currentFloor();
-  const placed = [...marks(), ...onFloor("zones")];
   ask({
     title: "How long is that?",
     fields: [
       numberField("length", "Length (m)", toCentimetre(distance(...ends)), { min: 0.01 }),
-      placed.length && {
-        name: "along",
-        label: "Anchors, zones and spots keep their places on the plan",
-        type: "checkbox",
-      },
+      alongField(),
     ],
     run({ length, along }) {
       const factor = length / distance(...ends);
       const { origin, width_m } = floor.plan;
-      const scaled = (point) =>
-        point.map((at, axis) =>
-          axis < 2 ? toCentimetre(origin[axis] + (at - origin[axis]) * factor) : at,
-        );
-      const moves = placed.map((item) =>
-        changing(
-          item,
-          item.polygon
-            ? { polygon: item.polygon.map(scaled) }
-            : { position: scaled(item.position) },
-        ),
-      );
-      return save(
-        changing(floor, { plan: { width_m: toCentimetre(width_m * factor) } }),
-        ...(along ? moves : []),
-      );
+      const plan = { origin, width_m: toCentimetre(width_m * factor) };
+      return save(changing(floor, { plan }), ...carriedAlong(floor, along && plan));
     },
   });
 }
@@ -189,11 +204,15 @@ function editBounds() {
     [..."xyz"].map((axis, i) => numberField(end + axis, `${word} ${axis} (m)`, bounds[end][i]));
   ask({
     title: "Bounds",
-    text: "Positions stay within this box, which makes them more exact near the outer walls.",
+    text: `Positions stay within this box, which makes them more exact near the outer walls.${state.site.bounds_follow_rooms ? " It follows the rooms as you draw them, unless you change it here." : ""}`,
     fields: [
       ...corner("min", "From"),
       ...corner("max", "To"),
-      state.site.bounds && { name: "none", label: "Remove the bounds", type: "checkbox" },
+      !state.site.bounds_follow_rooms && {
+        name: "none",
+        label: "Let it follow the rooms again",
+        type: "checkbox",
+      },
     ],
     run(values) {
       const [min, max] = ["min", "max"].map((end) => [..."xyz"].map((axis) => values[end + axis]));

@@ -4,7 +4,7 @@ import { complain, toast } from "../dialog.js";
 import { toCentimetre } from "../format.js";
 import { edges, midpoint } from "../geometry.js";
 import { bringIntoView, map, toLatLng, toPoint } from "../map/view.js";
-import { find, keyOf, label, onFloor, shapeOf } from "../site.js";
+import { keyOf, label, onFloor, shapeOf } from "../site.js";
 import { isSelected, state, update, watch } from "../state.js";
 import { nudged, snapped } from "./picker.js";
 import { changing, save } from "./saving.js";
@@ -25,14 +25,11 @@ function setDraft(item, shape) {
 
 async function commit(item) {
   const field = item.polygon ? "polygon" : "position";
-  const before = find(item.kind, item.id)?.[field];
   const shape = state.drafts.get(keyOf(item));
   if (!shape) return;
   try {
     await save(changing(item, { [field]: shape }));
-    const undo = () =>
-      save(changing(item, { [field]: before })).then(() => toast("Undone"), complain);
-    toast(`${item.polygon ? "Reshaped" : "Moved"} ${label(item)}`, { undo });
+    toast(`${item.polygon ? "Reshaped" : "Moved"} ${label(item)}`);
   } catch (error) {
     complain(error);
   }

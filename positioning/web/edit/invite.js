@@ -1,23 +1,19 @@
 // Invites an anchor, and shows what to paste on it.
 
-import { request } from "../api.js";
-import { ask, complain } from "../dialog.js";
+import { ask, complain, showSecret } from "../dialog.js";
 import { clock } from "../format.js";
-import { loadSite } from "../site.js";
+import { submit } from "./saving.js";
 
 async function invite(anchor) {
-  const invited = await request("POST", "page/invitations", { body: { anchor } });
-  await loadSite();
-  return { anchor, ...invited };
+  return { anchor, ...(await submit("POST", "page/invitations", { anchor })) };
 }
 
 function show({ anchor, invitation, expires_at: expiresAt }) {
-  ask({
+  showSecret({
     title: `Invitation for ${anchor}`,
     text: `On the anchor, paste it when the installer or “sudo positioning join” asks. It works once, until ${clock(expiresAt)}.`,
-    fields: [{ name: "text", label: "Invitation", value: invitation, rows: 5, readOnly: true }],
-    submit: "Copy",
-    run: () => navigator.clipboard.writeText(invitation),
+    label: "Invitation",
+    secret: invitation,
   });
 }
 

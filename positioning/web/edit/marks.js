@@ -4,11 +4,12 @@ import { ask, complain, numberField } from "../dialog.js";
 import { joined, metres, toCentimetre } from "../format.js";
 import { reveal } from "../map/selection.js";
 import { anchorRow, anchors, matching, selects } from "../panel/lists.js";
-import { elevationOf, find, floorLabel, floorOf, label } from "../site.js";
+import { elevationOf, find, floorLabel, floorOf, isTracked, label } from "../site.js";
 import { state } from "../state.js";
 import { focusHandle } from "./handles.js";
 import { inviteAgain, inviteNewAnchor } from "./invite.js";
 import { pickPoints } from "./picker.js";
+import { chooseRooms, roomless } from "./rooms.js";
 import { adding, changing, confirmRemoval, floorField, nameField, save } from "./saving.js";
 
 // The next anchor most likely hangs as high as the last.
@@ -87,6 +88,8 @@ export function markActions(kind, id) {
   const item = find(kind, id);
   return [
     !item?.position && { label: "Place it", run: () => placeAnchor(id), style: "primary" },
+    kind === "anchor" &&
+      !item?.position && { label: "Choose its room", run: () => chooseRooms([id]) },
     item?.position && { label: "Change", run: () => editMark(item) },
     item?.position && { label: "Move", run: () => focusHandle(item), style: "keys" },
     item && kind === "anchor" && { label: "Invite", run: () => inviteAgain(id) },
@@ -97,15 +100,20 @@ export function markActions(kind, id) {
 export const anchorTab = {
   label: "Anchors",
   hint: () =>
-    "An anchor is listed as soon as its agent reports. Choose it to place it; after that, drag it on the map.",
+    "An anchor is listed as soon as it reports. Give it a room, or choose it to place it on the map.",
   actions: () => [
+    roomless().length && {
+      label: "Give them rooms",
+      run: () => chooseRooms(roomless()),
+      style: "primary",
+    },
     { label: "Invite an anchor", run: inviteNewAnchor },
     { label: "Add an anchor by its id", run: placeAnchor },
   ],
   items: anchors,
   row: (anchor) => ({
     ...anchorRow(anchor),
-    ...(!anchor.position && { aside: "Place", run: () => placeAnchor(anchor.id) }),
+    ...(!isTracked(anchor) && { aside: "Place", run: () => placeAnchor(anchor.id) }),
   }),
   note: () => state.site.warnings.map((warning) => `Note: ${warning}.`).join("\n"),
   empty:
@@ -115,7 +123,7 @@ export const anchorTab = {
 export const spotTab = {
   label: "Spots",
   hint: () =>
-    "For more accuracy, mark spots that you can find again. The command “positioning survey” then leads you from one to the next.",
+    "Mark spots that you can find again, if you like. Survey shows them, and “positioning survey” leads you from one to the next.",
   actions: () => [{ label: "Mark spots", run: markSpots, style: "primary" }],
   items: () => matching(state.site.survey_spots),
   row: (spot) => ({

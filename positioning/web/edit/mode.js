@@ -1,10 +1,12 @@
 // Edit mode. Its tabs stand in the order in which a site is set up.
 
-import { askForToken } from "../connection.js";
+import { mayEdit } from "../connection.js";
 import { $, setText } from "../dom.js";
+import { setMode } from "../modes.js";
 import { state, update, watch } from "../state.js";
 import { goLive } from "../timeline.js";
 import { deviceTab, nameDevice, startPassersby } from "./devices.js";
+import { eraseDevice } from "./erasing.js";
 import { planTab } from "./floors.js";
 import { startHandles } from "./handles.js";
 import { anchorTab, markActions, spotTab } from "./marks.js";
@@ -20,7 +22,8 @@ export const EDIT_TABS = {
 };
 
 export async function setEditing(editing, tab = editing ? "plan" : "tags") {
-  if (editing && !state.status.may_edit && !(await askForToken("admin"))) return;
+  if (editing && !(await mayEdit())) return;
+  if (editing && state.mode !== "map") setMode("map");
   cancelPicking();
   goLive();
   document.body.classList.toggle("editing", editing);
@@ -31,7 +34,11 @@ export async function setEditing(editing, tab = editing ? "plan" : "tags") {
 }
 
 export function actionsFor({ kind, id }) {
-  if (kind === "tag") return [{ label: "Name it", run: () => nameDevice(id) }];
+  if (kind === "tag")
+    return [
+      { label: "Name it", run: () => nameDevice(id) },
+      { label: "Erase", run: () => eraseDevice(id), style: "danger" },
+    ];
   return kind === "zone" ? zoneActions(id) : markActions(kind, id);
 }
 

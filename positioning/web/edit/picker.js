@@ -6,7 +6,7 @@ import { distance } from "../geometry.js";
 import { circle, paint, surface, trace } from "../map/surface.js";
 import { bringIntoView, map, pixelsPerMetre, toLatLng, toPoint } from "../map/view.js";
 import { onFloor } from "../site.js";
-import { update } from "../state.js";
+import { state, update } from "../state.js";
 import { theme } from "../theme.js";
 
 const SNAP_PX = 8;
@@ -61,7 +61,7 @@ export function snapped(point, own, except = null) {
 function setPicking(picking) {
   $("picker").hidden = !picking;
   document.body.classList.toggle("picking", picking);
-  map.doubleClickZoom[picking ? "disable" : "enable"]();
+  map.doubleClickZoom[picking || state.mode === "survey" ? "disable" : "enable"]();
   update({ picking });
   render();
 }

@@ -8,6 +8,7 @@ import { find, floorLabel, floorOf, label } from "../site.js";
 import { state } from "../state.js";
 import { focusHandle } from "./handles.js";
 import { pickPoints } from "./picker.js";
+import { addRoom } from "./rooms.js";
 import { adding, changing, confirmRemoval, floorField, idFor, nameField, save } from "./saving.js";
 
 const cornersField = (polygon) => ({
@@ -64,6 +65,17 @@ async function outlineZone(zone) {
   if (polygon) save(changing(zone, { polygon })).catch(complain);
 }
 
+function removeZone(zone) {
+  const inside = state.site.anchors.filter((anchor) => anchor.zone === zone.id);
+  const freed = inside.map((anchor) =>
+    changing(anchor, { zone: null, position: anchor.position ?? "unknown" }),
+  );
+  const text = inside.some((anchor) => !anchor.position)
+    ? "Its anchors will need another room."
+    : "";
+  confirmRemoval(zone, text, ...freed);
+}
+
 export function zoneActions(id) {
   const zone = find("zone", id);
   return [
@@ -71,7 +83,7 @@ export function zoneActions(id) {
     zone.polygon
       ? { label: "Reshape", run: () => focusHandle(zone), style: "keys" }
       : { label: "Draw it", run: () => outlineZone(zone) },
-    { label: "Delete", run: () => confirmRemoval(zone), style: "danger" },
+    { label: "Delete", run: () => removeZone(zone), style: "danger" },
   ];
 }
 
@@ -79,7 +91,10 @@ export const zoneTab = {
   label: "Zones",
   hint: () =>
     "Draw a zone for each room. Choose one to drag its corners: the dots between them add a corner, and a double click removes one.",
-  actions: () => [{ label: "Draw a zone", run: drawZone, style: "primary" }],
+  actions: () => [
+    { label: "Draw a zone", run: drawZone, style: "primary" },
+    { label: "Add a room with no outline", run: addRoom },
+  ],
   items: () => matching(state.site.zones),
   row: (zone) => ({
     ...zoneRow(zone),

@@ -5,12 +5,15 @@ import { boxOf, crossings } from "../geometry.js";
 import { currentFloor, label, onFloor, planCorners, shapeOf, zonesBySize } from "../site.js";
 import { isSelected, state } from "../state.js";
 import { theme, zoneColour } from "../theme.js";
-import { circle, Labels, paint, surface, trace } from "./surface.js";
+import { circle, clipToBounds, Labels, paint, surface, trace } from "./surface.js";
 import { map } from "./view.js";
 
 const GRID_PX = 36;
 // Further out than this, anchors are drawn small and without their names.
 const DETAIL_PX_PER_M = 14;
+
+/** Where the last frame has the zones' names: each a middle and a width, in pixels. */
+export let zoneNames = [];
 
 export function startSiteDrawing() {
   surface("site", ["health", "selected", "editing", "drafts", "heat"], (context, view) => {
@@ -19,14 +22,17 @@ export function startSiteDrawing() {
     drawBounds(context, view, plan);
     const zones = zonesBySize().reverse(); // a small one may lie within a large one
     for (const zone of zones) drawZone(context, view, zone, plan);
-    if (state.heat && !state.editing) drawHeat(context, view, state.heat);
+    if (showsHeat()) drawHeat(context, view, state.heat);
     const labels = new Labels(context).inFont(view.scale > 40 ? 14 : 12, 600);
+    zoneNames = [];
     for (const zone of zones.reverse()) nameZone(labels, view, zone);
     labels.inFont(11, 500);
     for (const anchor of onFloor("anchors")) drawAnchor(context, view, anchor, labels);
     for (const spot of onFloor("survey_spots")) drawSpot(context, view, spot, labels);
   });
 }
+
+const showsHeat = () => state.heat && !state.editing && state.mode === "map";
 
 function drawGrid(context, view, plan) {
   const step = roundStep(GRID_PX / view.scale);
@@ -54,7 +60,7 @@ function drawZone(context, view, zone, plan) {
   const selected = isSelected("zone", zone.id);
   trace(context, shapeOf(zone).map(view.pixel));
   paint(context, {
-    fill: (!state.heat || state.editing) && zoneColour(zone),
+    fill: !showsHeat() && zoneColour(zone),
     fillAlpha: selected ? 0.22 : plan ? 0.07 : 0.1,
     // With no plan, the zones' edges stand in for walls.
     stroke: selected ? theme.accent : plan ? zoneColour(zone) : theme.wall,
@@ -73,13 +79,18 @@ function nameZone(labels, view, zone) {
   const at = view.pixel([(left + right) / 2, (low + high) / 2]);
   if (!view.holds(...at, 100) || (right - left) * view.scale < 24) return;
   const [text, width] = labels.measure(label(zone));
-  if (width < (right - left) * view.scale && labels.claim(at, width + 8, 16))
+  if (width < (right - left) * view.scale && labels.claim(at, width + 8, 16)) {
     labels.write(text, at, theme.muted);
+    zoneNames.push([at, width]);
+  }
 }
 
 function drawHeat(context, view, { image, corners }) {
+  context.save();
+  clipToBounds(context, view);
   context.imageSmoothingQuality = "high";
   context.drawImage(image, ...view.rectangle(corners));
+  context.restore();
 }
 
 /** Shape tells health as well as colour does: solid online, hollow deaf, barred offline. */
@@ -118,7 +129,7 @@ function drawAnchor(context, view, anchor, labels) {
 
 function drawSpot(context, view, spot, labels) {
   const at = view.pixel(shapeOf(spot));
-  if (!view.holds(...at, 60) || !state.editing) return;
+  if (!view.holds(...at, 60) || !(state.editing || state.mode === "survey")) return;
   if (isSelected("spot", spot.id)) highlight(context, at);
   circle(context, at, 6);
   paint(context, { fill: theme.surface, stroke: theme.text, width: 1.5 });

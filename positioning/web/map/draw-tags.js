@@ -1,17 +1,19 @@
 // Draws the tags, which glide to each new position. The more are in view, the less each shows.
 
 import { ellipseOf } from "../geometry.js";
-import { floorOf } from "../site.js";
+import { find, floorOf } from "../site.js";
 import { isSelected, shownTime, state } from "../state.js";
-import { presence, tagLabel, tagMatches, TRAIL_S } from "../tags.js";
+import { presence, tagMatches, TRAIL_S } from "../tags.js";
 import { TAG_COLOURS, tagColour, theme } from "../theme.js";
+import { zoneNames } from "./draw-site.js";
 import { dot, glow } from "./sprites.js";
-import { circle, Labels, paint, surface } from "./surface.js";
+import { circle, clipToBounds, Labels, paint, surface } from "./surface.js";
 
-const MOST_WITH_GLOW = 8;
-const MOST_WITH_ELLIPSES = 40;
+const MOST_WITH_GLOW = 1;
+const MOST_WITH_ELLIPSES = 4;
 const MOST_WITH_NAMES = 80;
 const MOST_WITH_TRAILS = 80;
+const NARROW_PX = 500;
 const GLIDE_MS = 280;
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
 
@@ -29,21 +31,22 @@ export function startTagDrawing() {
       const chosen = drawn.filter((mark) => mark.selected);
       const upTo = (most) =>
         matching.length <= most ? [...chosen, ...matching.filter((m) => !m.selected)] : chosen;
+      const isPlain = !state.editing && state.mode === "map";
       if (state.path) drawPath(context, view, state.path);
-      if (state.layers.ellipses && !state.editing) {
+      if (state.layers.ellipses && isPlain) {
         context.save();
         clipToBounds(context, view);
         for (const mark of upTo(MOST_WITH_ELLIPSES))
           drawEllipse(context, view, mark, matching.length);
         context.restore();
       }
-      if (state.layers.trails && !state.editing) {
+      if (state.layers.trails && isPlain) {
         for (const mark of upTo(MOST_WITH_TRAILS)) drawTrail(context, view, mark);
       }
       const radius = drawn.length > 600 ? 3 : drawn.length > MOST_WITH_NAMES ? 4.5 : 7;
       drawDots(context, drawn, radius);
       for (const mark of chosen) drawChosen(context, mark);
-      drawNames(context, upTo(MOST_WITH_NAMES));
+      drawNames(context, view, upTo(MOST_WITH_NAMES));
       return moving;
     },
   );
@@ -58,6 +61,7 @@ function place(view) {
   let moving = false;
   drawn = [];
   for (const tag of state.tags.values()) {
+    if (state.mode === "survey" && tag.id !== state.carried) continue;
     const selected = isSelected("tag", tag.id);
     const heard = presence(tag, now);
     if (tag.x === null || (heard === "away" && !selected) || floorOf(tag) !== state.floor) {
@@ -89,27 +93,18 @@ function glide(shown, tag, share) {
   shown.var_y += (tag.var_y - shown.var_y) * share;
 }
 
-/** No tag can be beyond them. */
-function clipToBounds(context, view) {
-  const { bounds } = state.site;
-  if (!bounds) return;
-  context.beginPath();
-  context.rect(...view.rectangle([bounds.min, bounds.max]));
-  context.clip();
-}
-
 /** The line is the 95 % ellipse, and the glow within it the likelier part. */
 function drawEllipse(context, view, { tag, x, y, selected, fresh }, among) {
   if (!fresh && !selected) return;
   const { major, minor, angle } = ellipseOf(tag.shown);
   const [a, b] = [major * view.scale, minor * view.scale];
   const strength = selected
-    ? 1.7
-    : Math.min(1, 3 / Math.sqrt(among)) * (state.selected?.kind === "tag" ? 0.4 : 1);
+    ? 1.3
+    : Math.min(1, 1.5 / Math.sqrt(among)) * (state.selected?.kind === "tag" ? 0.4 : 1);
   context.save();
   context.translate(x, y);
   context.rotate(-angle);
-  // A glow would tint the heat map, and many of them cost more than all else together.
+  // A glow would tint the heat map, and several would wash over the plan.
   if (!state.layers.heat && (selected || among <= MOST_WITH_GLOW)) {
     Object.assign(context, { globalAlpha: 0.24 * strength }).drawImage(
       glow(tagColour(tag)),
@@ -195,11 +190,16 @@ function drawChosen(context, mark) {
   drawDots(context, [{ ...mark, matches: true }], 7);
 }
 
-function drawNames(context, marks) {
+/** Enough of an id to tell it from its neighbours. */
+const endOf = (id) => ([...id].length > 8 ? `…${[...id].slice(-5).join("")}` : id);
+
+function drawNames(context, view, marks) {
   const labels = new Labels(context).inFont(12, 600);
   for (const { x, y } of marks) labels.reserve([x, y], 16, 16);
+  for (const [at, width] of zoneNames) labels.reserve(at, width, 14);
   for (const { tag, x, y, fresh } of marks) {
-    const [text, textWidth] = labels.measure(tagLabel(tag));
+    const name = find("device", tag.id)?.name ?? endOf(tag.id);
+    const [text, textWidth] = labels.measure(name, view.width < NARROW_PX ? 12 : 22);
     const width = textWidth + 14;
     const places = [
       [x, y - 24],
@@ -207,7 +207,10 @@ function drawNames(context, marks) {
       [x + width / 2 + 14, y],
       [x - width / 2 - 14, y],
     ];
-    const at = places.find((place) => labels.claim(place, width, 21));
+    const at = places.find(
+      (place) =>
+        view.holds(place[0], view.height / 2, -width / 2) && labels.claim(place, width, 21),
+    );
     if (!at) continue;
     context.beginPath();
     context.roundRect(at[0] - width / 2, at[1] - 10, width, 20, 10);

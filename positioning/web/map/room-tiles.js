@@ -4,7 +4,7 @@ import { $, element, setText, syncChildren } from "../dom.js";
 import { byText } from "../format.js";
 import { floorOf, label, outline } from "../site.js";
 import { isSelected, state, update, watch } from "../state.js";
-import { occupants, presence, tagLabel, tagMatches } from "../tags.js";
+import { occupants, presence, shortLabel, tagLabel, tagMatches } from "../tags.js";
 import { tagColour, zoneColour } from "../theme.js";
 
 const MOST_NAMED = 12;
@@ -21,7 +21,7 @@ function makeChip({ key }) {
 }
 
 function showChip(chip, { tag }) {
-  setText(chip, tagLabel(tag));
+  setText(chip, shortLabel(tag.id));
   chip.style.setProperty("--colour", tagColour(tag));
   chip.ariaCurrent = String(isSelected("tag", tag.id));
   chip.classList.toggle("stale", presence(tag) !== "fresh");
@@ -51,7 +51,8 @@ function showTile(tile, { zone, tags }) {
 function render() {
   if (!state.site) return;
   const zones = state.site.zones.filter((zone) => !zone.polygon && floorOf(zone) === state.floor);
-  $("rooms").hidden = !zones.length || state.picking;
+  $("rooms").hidden =
+    !zones.length || state.picking || (state.mode === "survey" && outline(state.floor).length > 0);
   $("stage").classList.toggle("tiled", !$("rooms").hidden && !outline(state.floor).length);
   if ($("rooms").hidden) return;
   const inside = occupants();
@@ -60,5 +61,5 @@ function render() {
 }
 
 export function startRoomTiles() {
-  watch(["site", "floor", "tags", "status", "selected", "search", "picking"], render);
+  watch(["site", "floor", "tags", "status", "selected", "search", "picking", "mode"], render);
 }

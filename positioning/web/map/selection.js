@@ -2,6 +2,7 @@
 
 import { $ } from "../dom.js";
 import { boxOf, contains, distance, midpoint } from "../geometry.js";
+import { setMode } from "../modes.js";
 import { find, floorOf, onFloor, shapeOf, zonesBySize } from "../site.js";
 import { state, update, watch } from "../state.js";
 import { drawn } from "./draw-tags.js";
@@ -12,6 +13,7 @@ const REACH_PX = 18;
 
 /** Selects it, and goes to its floor and its place. */
 export function reveal(kind, id) {
+  if (state.mode !== "map") setMode("map");
   const item = kind === "tag" ? state.tags.get(id) : find(kind, id);
   const shape = item && (kind === "tag" ? item.x !== null && [item.x, item.y] : shapeOf(item));
   const somewhere = shape || item?.floor || item?.zone;
@@ -36,18 +38,18 @@ function markAt({ x, y }) {
   return marks.filter((mark) => mark.away < REACH_PX).sort((a, b) => a.away - b.away)[0];
 }
 
-const zoneAt = (point) => zonesBySize().find((zone) => contains(zone.polygon, point));
+export const zoneAt = (point) => zonesBySize().find((zone) => contains(zone.polygon, point));
 
 export function startSelection() {
   map.on("click", ({ containerPoint, latlng }) => {
-    if (!state.site || state.picking) return;
+    if (!state.site || state.picking || state.mode === "survey") return;
     const hit = markAt(containerPoint) ?? zoneAt(toPoint(latlng));
     update({ selected: hit ? { kind: hit.kind, id: hit.id } : null });
   });
   map.on("mousemove", ({ containerPoint }) => {
     $("map").classList.toggle(
       "pointing",
-      Boolean(state.site && !state.picking && markAt(containerPoint)),
+      Boolean(state.site && !state.picking && state.mode === "map" && markAt(containerPoint)),
     );
   });
   // A selected tag takes the map with it up the stairs.

@@ -1,11 +1,12 @@
 // A canvas that covers the map. Thousands of DOM markers would make it crawl.
 
+import { shortened } from "../format.js";
 import { state, watch } from "../state.js";
 import { theme } from "../theme.js";
 import { map, pixelsPerMetre } from "./view.js";
 
 // Above Leaflet's images (400) and below its markers (600).
-const DEPTHS = { site: 410, tags: 420, picker: 430 };
+const DEPTHS = { site: 410, survey: 415, tags: 420, picker: 430 };
 // A third pixel per point is hardly seen, and would more than double the work.
 const FINEST = 2;
 
@@ -27,11 +28,12 @@ export function surface(name, parts, draw) {
   function frame() {
     asked = false;
     const view = currentView();
-    if (state.site && pane.offsetParent && draw(cleared(canvas, view), view)) redraw();
+    const isShown = state.site && pane.offsetParent && ["map", "survey"].includes(state.mode);
+    if (isShown && draw(cleared(canvas, view), view)) redraw();
   }
 
   map.on("move zoom resize", redraw);
-  watch(["site", "floor", "theme", ...parts], redraw);
+  watch(["site", "floor", "theme", "mode", ...parts], redraw);
   return redraw;
 }
 
@@ -118,9 +120,7 @@ export class Labels {
 
   /** The text, cut short if need be, and its width. */
   measure(text, longest = 26) {
-    const letters = [...text];
-    if (letters.length > longest)
-      text = `${letters.slice(0, longest / 2).join("")}…${letters.slice(-longest / 3).join("")}`;
+    text = shortened(text, longest);
     return [text, this.context.measureText(text).width];
   }
 
@@ -145,4 +145,13 @@ export class Labels {
     }).strokeText(text, ...at);
     Object.assign(this.context, { fillStyle: colour, globalAlpha: 1 }).fillText(text, ...at);
   }
+}
+
+/** No tag can be beyond them. */
+export function clipToBounds(context, view) {
+  const { bounds } = state.site;
+  if (!bounds) return;
+  context.beginPath();
+  context.rect(...view.rectangle([bounds.min, bounds.max]));
+  context.clip();
 }

@@ -6,6 +6,7 @@ import { ago, joined, metres } from "../format.js";
 import { ellipseOf } from "../geometry.js";
 import { find, floorLabel, label, labelOf } from "../site.js";
 import { serverTime, shownTime, state, update, watch } from "../state.js";
+import { correctRoom } from "../survey/correcting.js";
 import { occupants, presence, tagLabel } from "../tags.js";
 
 const MOST_NAMED = 12;
@@ -69,6 +70,8 @@ const DESCRIBE = {
         Zone: labelOf("zone", anchor?.zone),
         Position: anchor?.position ? metres(...anchor.position) : "not placed",
         "Last reading": health?.last_heard && ago(serverTime() - health.last_heard),
+        Lateness: health?.state === "online" && `up to ${health.lateness_s.toFixed(1)} s`,
+        Calibration: anchor && health && calibrationOf(health),
         Dropped: health?.dropped_readings && health.dropped_readings.toLocaleString(),
       },
     ];
@@ -78,6 +81,18 @@ const DESCRIBE = {
     return spot && [id, { Floor: floorLabel(spot), Position: metres(...spot.position) }];
   },
 };
+
+function calibrationOf({ offset_db: offset, surveyed }) {
+  const reads =
+    offset &&
+    `reads ${Math.abs(offset).toFixed(1)} dB too ${offset > 0 ? "high" : "low"}, corrected`;
+  return joined(reads, surveyed && "surveyed") || "none yet";
+}
+
+function viewActions({ kind, id }) {
+  const mayTeach = kind === "tag" && state.moment === null && state.site.zones.length > 0;
+  return [mayTeach && { label: "Wrong room? I am in…", run: () => correctRoom(id) }];
+}
 
 function render() {
   const described = state.selected && DESCRIBE[state.selected.kind](state.selected.id);
@@ -98,7 +113,10 @@ function render() {
     ({ tag }) => element(tag),
     (cell, { text }) => setText(cell, text),
   );
-  syncButtons($("details-actions"), state.editing ? actionsFor(state.selected) : []);
+  syncButtons(
+    $("details-actions"),
+    state.editing ? actionsFor(state.selected) : viewActions(state.selected),
+  );
 }
 
 export function startDetails() {

@@ -1,13 +1,14 @@
 // The lists of tags, zones, anchors and events.
 
-import { ago, byText, clock, joined } from "../format.js";
+import { ago, byText, joined } from "../format.js";
 import { reveal } from "../map/selection.js";
 import { find, floorLabel, isTracked, label, labelOf } from "../site.js";
 import { isSelected, matchesSearch, shownTime, state } from "../state.js";
-import { occupants, presence, presentTags, tagLabel, tagMatches } from "../tags.js";
+import { occupants, presence, presentTags, shortLabel, tagLabel, tagMatches } from "../tags.js";
 import { tagColour, zoneColour } from "../theme.js";
+import { alertTab } from "./alerts.js";
+import { eventTab } from "./events.js";
 
-const VERBS = { enter: "entered", leave: "left", away: "went away", back: "came back" };
 const URGENCY = { offline: 0, deaf: 1, online: 2 };
 
 export const selects = (kind, id) => ({
@@ -36,7 +37,7 @@ export function tagRow(tag) {
     ...selects("tag", tag.id),
     shape: heard === "fresh" ? "dot" : "ring",
     colour: heard === "away" ? "" : tagColour(tag),
-    title: tagLabel(tag),
+    title: shortLabel(tag.id),
     detail: heard === "away" ? `Away; last seen: ${place}` : place,
     aside: heard === "fresh" && state.moment !== null ? "" : ago(shownTime() - tag.time),
   };
@@ -84,11 +85,6 @@ export function anchorRow(anchor) {
   };
 }
 
-const eventText = (event) =>
-  [labelOf("device", event.device), VERBS[event.kind], labelOf("zone", event.zone)]
-    .join(" ")
-    .trim();
-
 export const VIEW_TABS = {
   tags: {
     label: "Tags",
@@ -120,20 +116,6 @@ export const VIEW_TABS = {
     row: anchorRow,
     empty: "No anchors yet. Place them under Edit.",
   },
-  events: {
-    label: "Events",
-    items: () => state.events.filter((event) => matchesSearch(event.device, eventText(event))),
-    row(event) {
-      const tag = state.tags.get(event.device);
-      return {
-        key: event.id,
-        shape: ["enter", "back"].includes(event.kind) ? "dot" : "ring",
-        colour: tag && tagColour(tag),
-        title: eventText(event),
-        detail: clock(event.time),
-        run: () => reveal("tag", event.device),
-      };
-    },
-    empty: "No tag has entered or left a zone yet.",
-  },
+  events: eventTab,
+  alerts: alertTab,
 };

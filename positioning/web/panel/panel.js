@@ -43,12 +43,13 @@ const makeRow = () =>
 
 function fillRow(
   { firstChild: button },
-  { shape, colour = "", title, detail, aside, current, run },
+  { shape, colour = "", title, detail, aside, current, wraps, run },
 ) {
   const [mark, ...texts] = button.children;
   mark.dataset.shape = shape;
   mark.style.color = colour;
   [title, detail, aside].forEach((text, i) => setText(texts[i], text));
+  button.classList.toggle("wraps", Boolean(wraps));
   button.ariaCurrent = String(Boolean(current));
   button.onclick = () => run();
 }
@@ -72,7 +73,18 @@ function moveThroughList(event) {
 export function startPanel() {
   // Not on "tags": the status and the span come each second, which is often enough for text.
   watch(
-    ["site", "floor", "span", "tab", "selected", "search", "editing", "passersby", "path"],
+    [
+      "site",
+      "floor",
+      "span",
+      "tab",
+      "selected",
+      "search",
+      "editing",
+      "passersby",
+      "path",
+      "shownEvents",
+    ],
     render,
   );
   $("search").oninput = search;

@@ -24,7 +24,7 @@ from tests.support.browser import (
 )
 from tests.support.environment import free_port
 from tests.support.history import write_history
-from tests.support.room import ROOM, START, until
+from tests.support.room import ROOM, START, rssi_at, send, touring, until
 from tests.support.web import new_token, png, revoke, served
 
 pytestmark = [pytest.mark.asyncio(loop_scope="module"), pytest.mark.slow]
@@ -62,6 +62,14 @@ async def test_live_tags_are_drawn_listed_and_found(browser, tmp_path):
         await expect(page.locator("#list b")).to_have_text(["Keys"])
         await page.keyboard.press("Enter")
         await expect(page.locator("#details")).to_contain_text(re.compile(r"west, \d+ % likely"))
+        await expect(page.locator("#likely-zones tr").first).to_have_text(re.compile(r"west\d+ %"))
+        heard = re.compile(rf"a−{-rssi_at(2, 2)[0]:.0f} dBm[\d.]+/snow")
+        await expect(page.locator("#signals tr").first).to_have_text(heard)
+        await page.get_by_label("Search").fill("")
+        await open_tab(page, "Anchors")
+        await page.locator("#list button").first.click()
+        facts = re.compile(r"Latenessup to [\d.]+ sCalibrationnone yet")
+        await expect(page.locator("#facts")).to_contain_text(facts)
 
 
 async def test_an_ellipse_has_the_size_and_slant_of_its_covariance(browser, tmp_path):
@@ -85,16 +93,23 @@ async def test_markup_in_any_name_is_shown_as_text(browser, tmp_path):
         "id: a,", f"id: a, name: {name},"
     )
     site += f"devices: [{{id: t1, name: {name}}}]\nfloors: [{{id: g, name: {name}}}]\n"
+    site = site.replace("id: t1,", f"id: t1, groups: [{name}],")
+    site += f"rules: [{{id: {name}, when: enters, group: {name}, webhook: {name}}}]\n"
     async with (
         served(tmp_path, site) as (server, _),
         tags_at(server, t1=(2, 2)),
         # Without the content policy, which would hide a slip.
         visit(browser, server.url, bypass_csp=True) as page,
     ):
-        for tab in ("Tags", "Zones", "Anchors", "Events"):
+        for tab in ("Tags", "Zones", "Anchors", "Events", "Alerts"):
             await open_tab(page, tab)
-            await row(page, MARKUP).first.click()
+            await row(page, "<script>al").first.click()
             await expect(page.locator("#details-title")).to_have_text(MARKUP)
+        await expect(page.locator("#why")).to_contain_text(MARKUP)
+        for screen in ("Survey", "Reports", "Settings"):
+            await button(page, screen).click()
+            await expect(page.locator(f"#{screen.lower()}")).to_contain_text(MARKUP)
+            await expect(page.locator("body script, img[onerror]")).to_have_count(0)
         await button(page, "Edit").click()
         await button(page, "Edit this floor").click()
         await expect(page.get_by_role("dialog").get_by_role("heading")).to_have_text(MARKUP)
@@ -249,3 +264,44 @@ async def test_on_a_phone_all_fits_and_a_zone_is_drawn_by_touch(browser, tmp_pat
         await answer(page, {"Name": "Nook"})
         nook = server.service.site.file.site.zones[-1]
         np.testing.assert_allclose(nook.polygon, [(1, 1), (4, 1), (4, 4)], atol=0.1)
+
+
+async def test_a_tag_has_the_same_colour_in_every_browser(browser, tmp_path):
+    async def colours(page):
+        await expect(row(page, "early")).to_be_visible()
+        marks = (row(page, id_).locator("i") for id_ in ("early", "a-late-one"))
+        return [await mark.evaluate("(mark) => mark.style.color") for mark in marks]
+
+    async with (
+        served(tmp_path) as (server, _),
+        tags_at(server, early=(2, 2)) as places,
+        visit(browser, server.url) as first,
+    ):
+        await expect(row(first, "early")).to_be_visible()
+        places["a-late-one"] = (8, 6)
+        seen = await colours(first)
+        async with visit(browser, server.url) as second:
+            assert await colours(second) == seen
+        assert all(seen)
+
+
+async def test_the_events_follow_the_slider_and_a_zone_and_fit_a_phone(browser, tmp_path):
+    beacon = "ibeacon:" + "e" * 32 + "-1-17"
+    async with served(tmp_path) as (server, _):
+        await send(server, touring(beacon, (1, 100), (9, 100)))
+        async with visit(browser, server.url, PHONE) as page:
+            await open_tab(page, "Events")
+            titles = page.locator("#list b")
+            await expect(titles).to_have_text(
+                [
+                    re.compile(f"-1-17 {what}$")
+                    for what in ("entered east", "left west", "entered west")
+                ]
+            )
+            assert await titles.evaluate_all(
+                "(all) => all.every((b) => b.scrollWidth <= b.clientWidth)"
+            )
+            await page.get_by_label("Zone of the events").select_option("west")
+            await expect(titles).to_have_count(2)
+            await page.get_by_role("slider").fill("150")
+            await expect(titles).to_have_text([re.compile("entered west$")])

@@ -9,8 +9,19 @@ from playwright.async_api import expect
 
 from positioning.server.mqtt.settings import MqttSettings
 from positioning.server.tasks import background
+from positioning.site import edit
 from tests.support.brokers import Broker, Peer
-from tests.support.browser import answer, button, click_at, drag, open_tab, row, tags_at, visit
+from tests.support.browser import (
+    PHONE,
+    answer,
+    button,
+    click_at,
+    drag,
+    open_tab,
+    row,
+    tags_at,
+    visit,
+)
 from tests.support.room import ANCHORS, ROOM, client_of, until
 from tests.support.web import png, served, server_sent
 from tests.support.wire import batch, stream
@@ -41,7 +52,7 @@ async def draw_zone(page, *corners):
 
 
 async def set_up_two_rooms(page):
-    await button(page, "Start setting up").click()
+    await button(page, "Start with a plan").click()
     await upload(page, "My flat.png", png(500, 400))
     await expect(page.locator("#picker")).to_contain_text("Set the scale")
     await click_at(page, (0, 6), (15, 6))  # the plan's edges, at the width that it starts with
@@ -64,6 +75,7 @@ async def set_up_two_rooms(page):
     await button(page, "Done").click()
 
 
+@pytest.mark.slow
 async def test_from_an_empty_site_to_a_named_tag_whose_events_reach_grpc_http_and_mqtt(
     browser, tmp_path
 ):
@@ -100,6 +112,7 @@ async def test_from_an_empty_site_to_a_named_tag_whose_events_reach_grpc_http_an
             assert near(site.floors[0].plan.width_m, 10)
             assert near([anchor.position for anchor in site.anchors], list(ANCHORS.values()))
             assert site.zones[0].polygon[1] == site.zones[1].polygon[0]  # the rooms meet
+            assert near([site.bounds.min, site.bounds.max], [(0, 0, 0), (10, 8, 3)])
             assert site.tracks_unlisted
             await expect(row(page, "Keys")).to_contain_text("Living room")
 
@@ -186,14 +199,86 @@ async def test_a_plan_that_is_scaled_late_takes_along_what_is_on_it(browser, tmp
         await button(page, "Edit").click()
         await button(page, "Set the scale").click()
         await click_at(page, (0, 4), (10, 4))
-        await page.get_by_label("keep their places").check()
         await answer(page, {"Length (m)": 5})
-        await button(page, "Bounds").click()
-        await answer(page, {})
         site = site_of(server)
         assert near(site.anchors_by_id["c"].position, (5, 4, 2))
         assert near(site.zones[0].polygon, [(0, 0), (2.5, 0), (2.5, 4), (0, 4)])
         assert near([site.bounds.min, site.bounds.max], [(0, 0, 0), (5, 4, 3)])
+
+        await button(page, "Edit this floor").click()
+        await answer(page, {"Plan's width (m)": 20, "Plan's left edge (m)": 1})
+        site = site_of(server)
+        assert near(site.anchors_by_id["c"].position, (21, 16, 2), 0.2)
+        assert near([site.bounds.min, site.bounds.max], [(1, 0, 0), (21, 16, 3)], 0.2)
+
+
+@pytest.mark.slow
+async def test_every_edit_is_undone_and_redone_and_what_others_did_stays(browser, tmp_path):
+    async def step(keys):
+        revision = server.service.site.revision
+        await page.keyboard.press(keys)
+        await until(lambda: server.service.site.revision > revision)
+        return server.service.site.file.text
+
+    async with (
+        served(tmp_path) as (server, _),
+        tags_at(server, tag=(2, 2)),
+        visit(browser, server.url) as page,
+    ):
+        texts = [ROOM]
+
+        async def done(values):
+            await answer(page, values)
+            texts.append(server.service.site.file.text)
+
+        await button(page, "Edit").click()
+        await button(page, "Add a floor").click()
+        await done({})
+        await open_tab(page, "Devices")
+        await row(page, "tag").click()
+        await done({"Name": "Keys"})
+        await open_tab(page, "Zones")
+        await row(page, "east").click()
+        await button(page, "Delete").click()
+        await done({})
+        assert len(set(texts)) == 4
+        assert [await step("Control+z") for _ in range(3)] == texts[2::-1]
+        await expect(button(page, "Undo")).to_be_disabled()
+        assert [await step("Control+Shift+z") for _ in range(3)] == texts[1:]
+
+        await server.service.edit_site(lambda file: edit.move_anchor(file, "a", (1, 1, 1)))
+        await step("Control+z")
+        site = site_of(server)
+        assert (len(site.zones), site.anchors[0].position) == (2, (1, 1, 1))
+        await server.service.edit_site(lambda f: edit.put(f, "devices", "tag", {"name": "Cat"}))
+        await page.keyboard.press("Control+z")
+        await expect(page.locator("#toast")).to_contain_text("devices.tag has changed since")
+
+
+@pytest.mark.slow
+async def test_the_first_screen_leads_to_rooms_with_no_plan(browser, tmp_path):
+    async with (
+        served(tmp_path, None) as (server, _),
+        tags_at(server, tag=(1, 1)),
+        visit(browser, server.url, PHONE) as page,
+    ):
+        await expect(page.locator("#next-step")).to_contain_text("Already reporting: 4 anchors")
+        await expect(button(page, "Start with rooms")).to_be_in_viewport(ratio=1)
+        await button(page, "Start with rooms").tap()
+        await answer(page, {"a": "Café", "b": "Hall", "c": "hall", "d": ""})
+        await expect(page.locator("#rooms li").filter(has_text="Café")).to_contain_text("tag")
+        assert {a.id: a.zone for a in site_of(server).anchors} == {
+            "a": "café",
+            "b": "hall",
+            "c": "hall",
+        }
+
+        await button(page, "Edit").tap()
+        await open_tab(page, "Zones")
+        await row(page, "Café").tap()
+        await button(page, "Delete").tap()
+        await answer(page, {})
+        assert [anchor.id for anchor in site_of(server).tracked_anchors] == ["b", "c"]
 
 
 @pytest.mark.slow

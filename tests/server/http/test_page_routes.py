@@ -38,7 +38,7 @@ async def test_a_bad_edit_gets_its_cause_and_changes_nothing(tmp_path):
         ({"section": "zones", "id": "gone", "fields": {"name": "x"}}, "no longer in the site"),
         ({"section": "zones", "id": "west", "fields": {}, "new": True}, "is taken"),
         ({"section": "zones", "id": "gone"}, "no zone 'gone'"),
-        ({"section": "tracking", "id": "x", "fields": {}}, "is not one of"),
+        ({"section": "radio", "id": "x", "fields": {}}, "is not one of"),
         ({"section": "anchors", "id": "a", "fields": {"position": {"x": [None]}}}, "position"),
         ({"section": "bounds", "fields": {"min": [9, 9, 0], "max": [0, 0, 0]}}, "greater than"),
     ]
@@ -94,3 +94,25 @@ async def test_the_heat_map_adds_up_to_the_time_that_a_tag_was_there(tmp_path):
         assert sum(seconds for *_, seconds in heat["cells"]) == pytest.approx(99.5)
         too_long = await http.get("/page/heat", params={"since": 0, "until": START})
         assert "at most 31 days" in too_long.json()["message"]
+
+
+async def test_bounds_follow_the_rooms_once_those_span_the_anchors_unless_they_are_set(tmp_path):
+    async def bounds_after(**one):
+        assert (await http.post("/page/edits", json={"edits": [one]})).status_code == 200
+        bounds = server.service.site.file.site.bounds
+        return bounds and (bounds.min, bounds.max)
+
+    def room(id_, left, right, new=False):
+        polygon = [[left, 0], [right, 0], [right, 8], [left, 8]]
+        return {"section": "zones", "id": id_, "fields": {"polygon": polygon}, "new": new}
+
+    site = "anchors: [{id: a, position: [1, 1, 2]}, {id: b, position: [9, 7, 4]}]\n"
+    async with served(tmp_path, site) as (server, http):
+        assert await bounds_after(**room("west", 0, 4, new=True)) is None
+        assert await bounds_after(**room("east", 4, 10, new=True)) == ((0, 0, 0), (10, 8, 4))
+        assert await bounds_after(**room("east", 4, 12)) == ((0, 0, 0), (12, 8, 4))
+        own = (-5, -5, 0), (20, 20, 5)
+        assert await bounds_after(section="bounds", fields={"min": own[0], "max": own[1]}) == own
+        assert await bounds_after(**room("east", 4, 11)) == own
+        assert await bounds_after(section="bounds") == ((0, 0, 0), (11, 8, 4))
+        assert await bounds_after(section="zones", id="east") is None

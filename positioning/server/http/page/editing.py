@@ -12,10 +12,9 @@ from positioning.server.http.page.views import digest
 from positioning.server.http.parameters import Body, TheService
 from positioning.server.service import site_history
 from positioning.server.service.passersby import Passerby
-from positioning.site import edit
+from positioning.site import edit, following
 from positioning.site.edit import Editor
 from positioning.site.file import SiteFile
-from positioning.site.following import with_following_bounds
 from positioning.site.model import Site
 from positioning.site.naming import name_device
 from positioning.site.plans import check_plan
@@ -44,11 +43,18 @@ class Edits(Body):
 
 @router.post("/edits")
 async def apply_edits(service: TheService, body: Edits) -> Revision:
+    """Bounds follow the rooms until an edit sets them, and again once one removes them."""
+    of_bounds = [one.fields for one in body.edits if one.section == "bounds"]
+
     def change(file: SiteFile) -> SiteFile:
-        editor = Editor(file)
-        for one in body.edits:
-            _apply(editor, file.site, one)
-        return with_following_bounds(file.site, editor.finish())
+        def apply(editor: Editor) -> None:
+            for one in body.edits:
+                _apply(editor, file.site, one)
+
+        if of_bounds[-1] is None if of_bounds else following.follows_rooms(file.site):
+            return following.edited(file, apply)
+        apply(editor := Editor(file))
+        return editor.finish()
 
     return Revision(await service.edit_site(change))
 
