@@ -1,7 +1,8 @@
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+# Many tests wait on a clock, so four processes pay even on two cores.
+PYTEST := $(BIN)/pytest -q -n 4 --dist worksteal
 # pybluez is compiled against BlueZ's headers. Without them its tests skip.
 EXTRAS := dev$(if $(wildcard /usr/include/bluetooth/hci.h),$(shell echo ,agent))
 
@@ -26,7 +27,10 @@ demo: .venv/installed
 test: .venv/installed-$(EXTRAS)
 	$(PYTEST) -m "not slow and not cluster and not kernel" $(ARGS)
 
-test-slow test-cluster test-kernel: test-%: .venv/installed-$(EXTRAS)
+test-slow: .venv/installed-$(EXTRAS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
+
+test-cluster test-kernel: test-%: .venv/installed-$(EXTRAS)
 	$(BIN)/pytest -q -m $* $(ARGS)
 
 test-home-assistant: .venv/installed $(HOME_ASSISTANT_VENV)/installed

@@ -1,4 +1,12 @@
-# The server on PostgreSQL. docs/install.md has the commands for its first start.
+# The server on PostgreSQL. For its first start, in this folder:
+#
+#   (umask 077; echo "POSTGRES_PASSWORD=$(openssl rand -hex 16)" >.env)
+#   docker compose run --rm server certs tls --host 192.0.2.10
+#   (umask 077; docker compose run --rm -T server token create me --role admin >../admin.token)
+#   docker compose up -d
+#   docker compose cp server:/data/tls/ca.pem ..
+#
+# Sign in to the page with that token, and invite the anchors there.
 name: positioning
 
 services:

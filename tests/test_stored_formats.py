@@ -1,6 +1,7 @@
 """What each version of a format holds still opens whole."""
 
 import csv
+import json
 import shutil
 from dataclasses import replace
 
@@ -13,13 +14,14 @@ from positioning.recordings.locate import locate
 from positioning.recordings.read import read_readings
 from positioning.site.file import load_site
 from positioning.site.identity import Identities
-from positioning.store import tokens
+from positioning.store import surveys, tokens
 from positioning.store.retention import Retention
 from tests.support.environment import ROOT
 from tests.support.room import client_of, collect, rows, send
 from tests.support.servers import in_process
+from tests.support.web import served
 
-V1, V2 = ROOT / "tests/fixtures/v1", ROOT / "tests/fixtures/v2"
+V1, V2, V3 = (ROOT / f"tests/fixtures/v{number}" for number in (1, 2, 3))
 FOR_EVER = Retention(1e12, 1e12)
 
 
@@ -73,6 +75,7 @@ async def test_the_database_opens_with_its_site_history_log_events_tokens_and_fi
             last = logged[logged.time > logged.time.max() - 1]
             await send(server, replace(last, time=last.time + 1), token=token)
             assert (await client.get_position("Keys")).time > logged.time.max() + 0.5
+            assert len((await client.explain("Keys")).signals) == 4
             assert [(e.id, e.kind, e.zone) for e in await collect(client.events())] == [
                 (1, "enter", "east"),
                 (2, "enter", "west"),
@@ -117,3 +120,17 @@ async def test_database_0004_opens_with_its_rooms_token_kinds_and_the_file_last_
                 (1, "enter", "west"),
                 (2, "enter", "shed"),
             ]
+
+
+async def test_database_0005_opens_with_its_alerts_webhook_survey_and_fit(tmp_path):
+    shutil.copy(V3 / "positioning.db", tmp_path / "store.db")
+    async with served(tmp_path, None, retention=FOR_EVER) as (server, http):
+        for route, expected in json.loads((V3 / "answers.json").read_text()).items():
+            answer = (await http.get(f"/v1/{route}")).json()
+            assert {key: answer[key] for key in expected} == expected
+        (webhook,) = (await http.get("/v1/webhooks")).json()["webhooks"]
+        assert (webhook["name"], webhook["url"]) == ("desk", "http://127.0.0.1:9/hook")
+        assert len(surveys.readings_of(server.service.database, "room")) == 240
+        assert (await http.post("/v1/survey/calibration/apply")).json() == {"revision": 2}
+        assert [rule.id for rule in server.service.site.file.site.rules] == ["arrives", "lingers"]
+        assert all(anchor.surveyed for anchor in server.service.list_anchors())

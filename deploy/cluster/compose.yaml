@@ -1,5 +1,11 @@
 # Two gateways, two workers and three NATS nodes on one host, to try a cluster out.
-# docs/cluster.md has the commands for its first start, and what changes across several hosts.
+# docs/cluster.md says what changes across several hosts. For its first start, in this folder:
+#
+#   (umask 077; for name in POSTGRES NATS; do echo "${name}_PASSWORD=$(openssl rand -hex 16)"; done >.env)
+#   docker compose run --rm gateway-1 certs tls --host 192.0.2.10
+#   docker compose run --rm gateway-1 token create me --role admin
+#   docker compose up -d
+#   docker compose cp gateway-1:/data/tls/ca.pem .
 name: positioning-cluster
 
 x-node: &node

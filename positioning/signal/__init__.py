@@ -1,4 +1,4 @@
-"""One radio link: RSSI filters, range filters and noise analysis. docs/filters.md compares them.
+"""One radio link: RSSI filters, range filters and noise analysis. docs/filters.md describes them.
 
 The names in `__all__` are the public API. The tracker imports this package, so SciPy is imported
 only inside the functions that need it.

@@ -33,7 +33,7 @@ RANGE_FILTERS: Mapping[str, type[RangeFilter]] = {
     "varying": VaryingNoiseRange,
 }
 
-# The best on real recordings (docs/filters.md), at the process noise that `speed` has: 1 m²/s.
+# The best on real recordings (docs/accuracy.md), at the process noise that `speed` has: 1 m²/s.
 DEFAULT_FILTER = "white"
 DEFAULT_SETTINGS = ("sigma_d=0.3",)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from positioning.core.errors import InputError
 from positioning.core.ids import canonical_id, parse_address
@@ -31,6 +31,8 @@ from positioning.site.tuning import EkfSettings, GridSettings, StationarySetting
 
 # Of the file format. A newer file is refused with advice, before its keys are looked at.
 VERSION = 1
+# A site that a fit derives for its own use may lack what the rules name.
+_DERIVED = "derived"
 
 EstimatorName = Literal["ekf", "grid", "stationary", "nearest"]
 
@@ -103,7 +105,7 @@ class Site(Section):
     _assets: Mapping[str, bytes] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _consistent(self, info: ValidationInfo) -> Self:
         self._imply_zones_and_floors()
         _unique(floors=[{floor.id} for floor in self.floors])
         _unique(survey_spots=[{spot.id} for spot in self.survey_spots])
@@ -120,7 +122,7 @@ class Site(Section):
             if anchor.zone is not None and anchor.zone not in zones:
                 hint = suggestion(anchor.zone, zones) or "; list it under `zones`"
                 raise FieldError(f"there is no zone {anchor.zone!r}{hint}", "anchors", i, "zone")
-        if self.rules:
+        if self.rules and info.context != _DERIVED:
             check_rules(
                 self.rules, device=self.devices_by_id, zone=zones, anchor=self.anchors_by_id
             )
@@ -138,7 +140,7 @@ class Site(Section):
     def replace(self, assets: Mapping[str, bytes] | None = None, **changes: object) -> Self:
         """A validated copy with some top-level fields, or the assets, replaced."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
-        site = self.model_validate(given | changes)
+        site = self.model_validate(given | changes, context=_DERIVED)
         site._assets = self._assets if assets is None else assets
         return site
 

@@ -70,7 +70,7 @@ export function ask({
 
 /** Something to copy. The clipboard is open only to pages on HTTPS or on loopback. */
 export function showSecret({ title, text, label, secret }) {
-  const rows = Math.ceil(secret.length / 32);
+  const rows = Math.ceil(secret.length / 22);
   return ask({
     title,
     text,

@@ -67,6 +67,9 @@ export function presence(tag, now = shownTime()) {
 
 export const tagLabel = (tag) => labelOf("device", tag.id);
 export const shortLabel = (id) => shortened(labelOf("device", id), 24);
+/** Its name, or enough of its id to tell it from its neighbours. */
+export const mapLabel = ({ id }) =>
+  find("device", id)?.name ?? ([...id].length > 8 ? `…${[...id].slice(-5).join("")}` : id);
 export const tagMatches = (tag) =>
   !state.search || matchesSearch(tag.id, tagLabel(tag), labelOf("zone", tag.zone));
 

@@ -7,12 +7,12 @@ import { state, watch } from "./state.js";
 const histories = {};
 let turn = Promise.resolve();
 
-const own = () => (histories[state.mode] ??= { undo: [], redo: [] });
+const own = (mode = state.mode) => (histories[mode] ??= { undo: [], redo: [] });
 
 /** `revert` takes the change back, and resolves to a function that takes that back in turn. */
-export function remember(revert) {
-  own().undo.push(revert);
-  own().redo = [];
+export function remember(revert, mode) {
+  own(mode).undo.push(revert);
+  own(mode).redo = [];
   render();
 }
 

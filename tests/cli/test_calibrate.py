@@ -11,7 +11,7 @@ from PIL import Image
 from typer.testing import CliRunner
 
 from benchmarks._faults import misread
-from positioning.cli import calibrate
+from positioning.cli.main import app
 from positioning.cli.surveying import parse_spot
 from positioning.client.sender import Sender
 from positioning.core.errors import InputError, UnavailableError
@@ -28,7 +28,7 @@ from tests.support.sites_to_calibrate import HALL, offsets, walks
 
 
 def call(command, input=None):
-    result = CliRunner().invoke(calibrate.app, command, input=input, catch_exceptions=False)
+    result = CliRunner().invoke(app, command, input=input, catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result
 
@@ -199,10 +199,20 @@ def test_a_survey_is_saved_as_it_goes_resumes_and_calibrates_the_server(tmp_path
         assert len(set(map(tuple, read_truth("survey/truth.csv").xyz))) == 5
         call(shlex.split(second.stdout)[1:])
         with server.client() as client:
-            exported = client.get_site(with_assets=True)
-    fitted = parse_site(exported.yaml, exported.assets).site
-    assert fitted.radio.exponent == pytest.approx(2.5, abs=0.3)
-    assert fitted.radio.power_1m_dbm == pytest.approx(-65, abs=3)
+            from_files = client.get_site(with_assets=True)
+            client.restore_site(1)
+            call(f"surveyed calibrate --apply --server {server.address}")
+            from_store = client.get_site(with_assets=True)
+        first, *_ = json.loads(call(f"surveyed list --json --server {server.address}").stdout)[
+            "parts"
+        ]
+        call(f"surveyed remove {first['id']} --server {server.address}")
+        assert "12 2" in call(f"surveyed list --server {server.address}").stdout
+        assert "removed: 4" in call(f"surveyed remove --all --server {server.address}").stderr
+    for exported in (from_files, from_store):
+        fitted = parse_site(exported.yaml, exported.assets).site
+        assert fitted.radio.exponent == pytest.approx(2.5, abs=0.3)
+        assert fitted.radio.power_1m_dbm == pytest.approx(-65, abs=3)
 
 
 @pytest.mark.slow

@@ -18,11 +18,13 @@ from positioning.client import (
     NotFoundError,
     PermissionDeniedError,
     UnauthenticatedError,
+    UnavailableError,
 )
 from positioning.recordings.write import write_readings
 from positioning.site.file import load_site
 from tests.support.environment import POSITIONING, ROOT, eventually, free_port, run
-from tests.support.room import ROOM, START, standing, walking
+from tests.support.receivers import Receiver
+from tests.support.room import ROOM, START, standing, touring, walking
 from tests.support.servers import ServerProcess
 
 KEY = "ec0234a357c8ad05341010a60a397d9b"
@@ -209,3 +211,46 @@ def test_calibrate_takes_the_site_of_the_server_that_it_is_given(command, tmp_pa
     shutil.copy(ROOT / "anchors.yaml", tmp_path)
     command("calibrate", recording(tmp_path, walking(3, 30)), "-o", "new.yaml")
     assert list(load_site("new.yaml").site.anchors_by_id) == ["a", "b", "c", "d"]
+
+
+def test_reports_events_and_the_reason_for_a_position_are_printed(command, tmp_path):
+    with (tmp_path / "tour.csv").open("w") as out:
+        write_readings(out, touring("=cart", (1, 30), (9, 30), start=START + 86_400))
+    command("replay", tmp_path / "tour.csv", "--keep-times")
+    period = ("--since", START + 86_000, "--until", START + 86_450)
+
+    header, *rows = csv.reader(io.StringIO(command("report", "dwell", *period, "--csv").stdout))
+    assert header == ["device", "name", "zone", "visits", "seconds"]
+    assert [row[:4] for row in rows] == [["'=cart", "", zone, "1"] for zone in ("east", "west")]
+    assert sum(float(row[4]) for row in rows) == 49.5
+    assert re.search(r"=cart +east +1 +\d+", command("report", "dwell", *period).stdout)
+    counts = json.loads(command("report", "occupancy", *period, "--step", "5m", "--json").stdout)
+    assert [row["peak"] for row in counts] == [0, 0, 1, 1]
+    assert command("events", "--zone", "east", *period, "--csv").stdout.count("'=cart") == 1
+    assert re.search(r"b +-\d+ dBm.*likeliest: east", command("why", "=cart").stdout, re.DOTALL)
+    for arguments in (["events"], ["report", "dwell"], ["report", "occupancy"]):
+        with pytest.raises(NotFoundError, match="no zone 'est'; did you mean"):
+            command(*arguments, "--zone", "est")
+
+
+def test_a_rule_and_its_webhook_are_set_listed_and_removed(command, tmp_path):
+    with (tmp_path / "tour.csv").open("w") as out:
+        write_readings(out, touring("pump", (9, 90)))
+    rule = ("long", "--when", "stays", "--group", "pumps", "--for", "1m", "--webhook", "desk")
+    doubts = command("rule", "set", *rule).stderr
+    assert "no device is in the group 'pumps'" in doubts
+    assert "no webhook 'desk'" in doubts
+    command("device", "name", "pump", "Pump 1", "--group", "pumps")
+    assert re.search("long +stays +pumps +60 +desk", command("rule", "list").stdout)
+    with Receiver() as receiver:
+        assert command("webhook", "set", "desk", receiver.url).stdout.startswith("whsec_")
+        assert receiver.url in command("webhook", "list").stdout
+        command("webhook", "test", "desk")
+        command("replay", tmp_path / "tour.csv", "--keep-times")
+        eventually(lambda: len(receiver.calls) == 2)
+    assert "long: Pump 1 has been in east for over 1 min  (still so)" in command("alerts").stdout
+    with pytest.raises(UnavailableError, match="'desk' failed: it cannot be reached"):
+        command("webhook", "test", "desk")
+    command("webhook", "remove", "desk")
+    command("rule", "remove", "long")
+    assert json.loads(command("rule", "list", "--json").stdout) == []

@@ -20,6 +20,7 @@ from tests.support.room import ROOM, START, room, send, standing, until
 from tests.support.web import http_client, png, served
 
 SITE = ROOM + "devices: [{id: tag, name: Keys}, {id: probe}]\n"
+SITE += "rules: [{id: r, when: enters, device: tag, zone: east}]\n"
 
 
 @pytest.fixture(autouse=True)

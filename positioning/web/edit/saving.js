@@ -11,12 +11,13 @@ let queue = Promise.resolve();
 
 /** One after another, so that a later edit is never overtaken by an earlier one. */
 export function submit(method, path, body) {
+  const { mode } = state;
   const done = queue.then(async () => {
     const before = state.site.revision;
     const answer = await request(method, path, { body });
     await loadSite();
     const revision = answer?.revision ?? state.site.revision;
-    if (revision > before) remember(undoing(revision));
+    if (revision > before) remember(undoing(revision), mode);
     return answer;
   });
   queue = done.catch(() => {});

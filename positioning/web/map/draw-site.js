@@ -60,7 +60,7 @@ function drawZone(context, view, zone, plan) {
   const selected = isSelected("zone", zone.id);
   trace(context, shapeOf(zone).map(view.pixel));
   paint(context, {
-    fill: !showsHeat() && zoneColour(zone),
+    fill: !showsHeat() && state.mode === "map" && zoneColour(zone),
     fillAlpha: selected ? 0.22 : plan ? 0.07 : 0.1,
     // With no plan, the zones' edges stand in for walls.
     stroke: selected ? theme.accent : plan ? zoneColour(zone) : theme.wall,

@@ -1,9 +1,9 @@
 // Draws the tags, which glide to each new position. The more are in view, the less each shows.
 
 import { ellipseOf } from "../geometry.js";
-import { find, floorOf } from "../site.js";
+import { floorOf } from "../site.js";
 import { isSelected, shownTime, state } from "../state.js";
-import { presence, tagMatches, TRAIL_S } from "../tags.js";
+import { mapLabel, presence, tagMatches, TRAIL_S } from "../tags.js";
 import { TAG_COLOURS, tagColour, theme } from "../theme.js";
 import { zoneNames } from "./draw-site.js";
 import { dot, glow } from "./sprites.js";
@@ -190,16 +190,12 @@ function drawChosen(context, mark) {
   drawDots(context, [{ ...mark, matches: true }], 7);
 }
 
-/** Enough of an id to tell it from its neighbours. */
-const endOf = (id) => ([...id].length > 8 ? `…${[...id].slice(-5).join("")}` : id);
-
 function drawNames(context, view, marks) {
   const labels = new Labels(context).inFont(12, 600);
   for (const { x, y } of marks) labels.reserve([x, y], 16, 16);
   for (const [at, width] of zoneNames) labels.reserve(at, width, 14);
   for (const { tag, x, y, fresh } of marks) {
-    const name = find("device", tag.id)?.name ?? endOf(tag.id);
-    const [text, textWidth] = labels.measure(name, view.width < NARROW_PX ? 12 : 22);
+    const [text, textWidth] = labels.measure(mapLabel(tag), view.width < NARROW_PX ? 12 : 22);
     const width = textWidth + 14;
     const places = [
       [x, y - 24],

@@ -4,7 +4,7 @@ import { $, element, setText, syncChildren } from "../dom.js";
 import { byText } from "../format.js";
 import { floorOf, label, outline } from "../site.js";
 import { isSelected, state, update, watch } from "../state.js";
-import { occupants, presence, shortLabel, tagLabel, tagMatches } from "../tags.js";
+import { occupants, mapLabel, presence, tagLabel, tagMatches } from "../tags.js";
 import { tagColour, zoneColour } from "../theme.js";
 
 const MOST_NAMED = 12;
@@ -21,7 +21,7 @@ function makeChip({ key }) {
 }
 
 function showChip(chip, { tag }) {
-  setText(chip, shortLabel(tag.id));
+  setText(chip, mapLabel(tag));
   chip.style.setProperty("--colour", tagColour(tag));
   chip.ariaCurrent = String(isSelected("tag", tag.id));
   chip.classList.toggle("stale", presence(tag) !== "fresh");

@@ -70,7 +70,8 @@ const DESCRIBE = {
         Zone: labelOf("zone", anchor?.zone),
         Position: anchor?.position ? metres(...anchor.position) : "not placed",
         "Last reading": health?.last_heard && ago(serverTime() - health.last_heard),
-        Lateness: health?.state === "online" && `up to ${health.lateness_s.toFixed(1)} s`,
+        Lateness:
+          health?.state === "online" && `up to ${Math.max(health.lateness_s, 0.1).toFixed(1)} s`,
         Calibration: anchor && health && calibrationOf(health),
         Dropped: health?.dropped_readings && health.dropped_readings.toLocaleString(),
       },

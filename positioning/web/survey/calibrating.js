@@ -53,7 +53,9 @@ function figure(name, before, after, format, isBetter) {
 function result(found) {
   const { error_before_m: was, error_after_m: is } = found;
   const { rooms_right_before: roomsWere, rooms_right_after: roomsAre } = found;
-  const before = found.before_is_unmapped ? "Without and with the survey" : "Before and after";
+  const before = found.before_is_unmapped
+    ? "Without a radio map and with the new one"
+    : "Before and after";
   return [
     element(
       "div",
@@ -62,7 +64,7 @@ function result(found) {
       figure("Right room", roomsWere, roomsAre, percent, roomsAre >= roomsWere),
     ),
     (is ?? roomsAre) !== null &&
-      element("p", {}, `${before}, on parts of it that the fit did not see.`),
+      element("p", {}, `${before}, on parts of the survey that the fit did not see.`),
     ...found.warnings.map((text) => element("p", { className: "warning" }, sentence(text))),
     element(
       "div",
