@@ -1,5 +1,6 @@
 """`alerts`, `rule` and `webhook`."""
 
+import sys
 from json import dumps
 from typing import TYPE_CHECKING, Annotated
 
@@ -142,11 +143,15 @@ def list_webhooks(connection: "Connection", json: Json = False) -> None:
 @webhook.command("set")
 @connected
 def set_webhook(
-    connection: "Connection", name: Name, url: Annotated[str, typer.Argument(metavar="URL")]
+    connection: "Connection",
+    name: Name,
+    url: Annotated[
+        str, typer.Argument(metavar="URL", help="Or -, to keep a secret one off the command line.")
+    ],
 ) -> None:
     """Add a webhook or change its address, and print the secret that signs its calls."""
     with client_for(connection) as client:
-        print(client.set_webhook(name, url))
+        print(client.set_webhook(name, sys.stdin.readline() if url == "-" else url))
 
 
 @webhook.command("remove")

@@ -84,10 +84,11 @@ def newest(database: Database, limit: int) -> list[Alert]:
         return _read(connection, select.where(lasts)) + _read(connection, select.where(~lasts))
 
 
-def webhooks_due(database: Database, now: float) -> list[str]:
-    select = sa.select(alerts.c.webhook).where(alerts.c.due_at <= now).distinct()
+def next_calls(database: Database) -> dict[str, float]:
+    """When each webhook that is owed a call is due for it."""
+    select = sa.select(alerts.c.webhook, sa.func.min(alerts.c.due_at)).where(alerts.c.due_at > 0)
     with database.read() as connection:
-        return list(connection.scalars(select))
+        return dict(connection.execute(select.group_by("webhook")).tuples().all())
 
 
 def claim_call(database: Database, webhook: str, now: float, until: float) -> Call | None:

@@ -1,5 +1,6 @@
 """The survey: its parts, each with its readings, and its fit."""
 
+import math
 import secrets
 from dataclasses import asdict, astuple, dataclass
 from typing import Any
@@ -71,6 +72,11 @@ def read_parts(database: Database, due_by: float | None = None) -> list[StoredPa
     select = _PARTS if due_by is None else _PARTS.where(parts.c.collect_at <= due_by)
     with database.read() as connection:
         return list(map(_part, connection.execute(select.order_by(parts.c.since, parts.c.id))))
+
+
+def next_collection(database: Database) -> float:
+    with database.read() as connection:
+        return connection.scalar(sa.select(sa.func.min(parts.c.collect_at))) or math.inf
 
 
 def keep_readings(

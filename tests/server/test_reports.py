@@ -112,6 +112,8 @@ async def test_an_empty_store_gives_empty_reports_and_a_bad_period_its_reason(tm
         ]:
             with pytest.raises(InputError, match=reason):
                 await client.occupancy(**wrong)
+        early = await client.occupancy(since=-9e14, until=1e5)
+        assert min(row.time for row in early) == 0
         ahead = await client.occupancy(since=time.time() - 100, until=time.time() + 1e6)
         assert max(row.time for row in ahead) < time.time()
 

@@ -11,7 +11,6 @@ from positioning.calibration.observations import truth_at
 from positioning.calibration.survey_parts import as_recording
 from positioning.core.administration import SurveyPart, Waypoint
 from positioning.core.arrays import objects
-from positioning.server.service import survey_calibration, surveys
 from positioning.site import edit
 from positioning.store import retention
 from positioning.store.retention import Retention
@@ -21,12 +20,6 @@ from tests.support.web import http_client, png, served
 
 SITE = ROOM + "devices: [{id: tag, name: Keys}, {id: probe}]\n"
 SITE += "rules: [{id: r, when: enters, device: tag, zone: east}]\n"
-
-
-@pytest.fixture(autouse=True)
-def quick(monkeypatch):
-    for module in (surveys, survey_calibration):
-        monkeypatch.setattr(module, "_POLL_S", 0.05)
 
 
 async def put(http, id_, **part):

@@ -18,6 +18,8 @@ _PATIENCE_S = 30.0
 
 
 class Gateway(Service):
+    idle_poll_s = 1.0  # another gateway may have taken the request
+
     def __init__(self, node: Node, publisher: Publisher) -> None:
         super().__init__(node.database, node.sites, RelayedFeeds(node.bus), publisher)
         self._bus, self._watch = node.bus, publisher.watch

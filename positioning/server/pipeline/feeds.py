@@ -45,6 +45,7 @@ class Feeds:
         self._subscriptions: set[Subscription] = set()
         # Set, and replaced, whenever events or alerts have been stored.
         self.events_stored = asyncio.Event()
+        self.survey_stored = asyncio.Event()  # likewise, for a part of the survey or a fit to make
 
     @property
     def watchers(self) -> int:
@@ -58,6 +59,10 @@ class Feeds:
     def announce_events(self) -> None:
         self.events_stored.set()
         self.events_stored = asyncio.Event()
+
+    def announce_survey(self) -> None:
+        self.survey_stored.set()
+        self.survey_stored = asyncio.Event()
 
     @contextmanager
     def subscribe(self, devices: Collection[str]) -> Iterator[Subscription]:

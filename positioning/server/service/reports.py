@@ -112,7 +112,7 @@ def _together(parts: list[Visits]) -> tuple[Floats, Floats]:
 
 def _edges(since: float | None, first: float, until: float, step_s: float, zones: int) -> Floats:
     """The steps begin at `since`, or else at a round time before the `first` visit."""
-    start = first if since is None else since
+    start = max(first if since is None else since, 0)
     if not start < until:
         return np.empty(0)
     if not step_s:

@@ -44,6 +44,9 @@ class Receipt:
 
 
 class Service:
+    # How often idle work looks in the store for what this node has not announced to it.
+    idle_poll_s = 30.0
+
     def __init__(
         self, database: Database, sites: SiteKeeper, feeds: Feeds, pipeline: Pipeline
     ) -> None:

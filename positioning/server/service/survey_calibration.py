@@ -15,13 +15,13 @@ from positioning.server.service import site_history, survey_fit
 from positioning.server.service.service import Service
 from positioning.server.service.sites import SiteInEffect
 from positioning.server.service.surveys import collect, in_effect
+from positioning.server.tasks import wait_for_event
 from positioning.site.file import SiteFile, parse_site
 from positioning.site.merge import base_of, differences, merge
 from positioning.store import surveys
 from positioning.store.database import Database
 from positioning.store.surveys import Fit
 
-_POLL_S = 1.0
 # A fit no longer holds once any of these has changed.
 _FITTED_TO = ("anchors", "floors", "zones", "bounds", "radio")
 
@@ -32,6 +32,7 @@ async def start(service: Service) -> SurveyCalibration:
             "the server has no survey; record one on its page, or with `positioning survey`"
         )
     await asyncio.to_thread(surveys.request_fit, service.database)
+    service.feeds.announce_survey()
     return SurveyCalibration("running")
 
 
@@ -70,11 +71,12 @@ async def apply(service: Service) -> int:
 async def run(service: Service) -> None:
     """Makes the fits that are asked for."""
     while True:
+        stored = service.feeds.survey_stored
         with suppress(UnavailableError):
             asked = await asyncio.to_thread(surveys.read_fit, service.database)
             if asked and asked.summary.state == "running":
                 await _fit(service, asked.id)
-        await asyncio.sleep(_POLL_S)
+        await wait_for_event(stored, service.idle_poll_s)
 
 
 async def _fit(service: Service, id_: str) -> None:

@@ -22,6 +22,7 @@ from positioning.core.spelling import suggestion
 from positioning.server.pipeline.timeline import MERGED_S
 from positioning.server.service.service import Service
 from positioning.server.service.sites import SiteInEffect
+from positioning.server.tasks import wait_for_event
 from positioning.site.layout import Plan
 from positioning.site.model import Site
 from positioning.store import surveys
@@ -33,7 +34,7 @@ MAX_POINTS = 1_000
 # Readings are collected this long after a part's end, and once more when any backlog is in.
 ARRIVAL_S = 2.0
 _BACKLOG_S = MERGED_S
-_POLL_S = 1.0
+_RETRY_S = 1.0
 
 
 async def get_survey(service: Service) -> Survey:
@@ -62,6 +63,7 @@ async def put_part(service: Service, part: SurveyPart) -> SurveyPart:
     plan = _plan(site, part.floor) if part.on_plan else None
     stored = StoredPart(id_, device, since, seconds, part.zone, part.floor, part.points, plan)
     await asyncio.to_thread(surveys.put_part, service.database, stored, since + seconds + ARRIVAL_S)
+    service.feeds.announce_survey()
     return in_effect([stored], service.site)[0]
 
 
@@ -77,10 +79,13 @@ async def clear(service: Service) -> int:
 async def keep_collecting(service: Service) -> None:
     started = time.monotonic()
     while True:
+        stored, rest_s = service.feeds.survey_stored, _RETRY_S
         with suppress(UnavailableError):
             # Just after a start, agents have yet to deliver what they heard meanwhile.
             await collect(service, service.now(), time.monotonic() - started > _BACKLOG_S)
-        await asyncio.sleep(_POLL_S)
+            due_at = await asyncio.to_thread(surveys.next_collection, service.database)
+            rest_s = min(max(due_at - service.now(), 0.01), service.idle_poll_s)
+        await wait_for_event(stored, rest_s)
 
 
 async def collect(service: Service, due_by: float, may_be_last: bool = False) -> None:

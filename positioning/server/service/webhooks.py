@@ -72,13 +72,15 @@ async def deliver(service: Service) -> None:
     busy: dict[str, asyncio.Task[None]] = {}
     async with asyncio.TaskGroup() as tasks:
         while True:
-            stored = service.feeds.events_stored
+            stored, rest_s = service.feeds.events_stored, _POLL_S
             busy = {name: task for name, task in busy.items() if not task.done()}
             with suppress(UnavailableError):
-                due = await asyncio.to_thread(alerts.webhooks_due, service.database, service.now())
-                for name in set(due) - busy.keys():
-                    busy[name] = tasks.create_task(_make_calls(service, name))
-            await wait_for_event(stored, _POLL_S)
+                owed = await asyncio.to_thread(alerts.next_calls, service.database)
+                for name, due_at in owed.items():
+                    if due_at <= service.now() and name not in busy:
+                        busy[name] = tasks.create_task(_make_calls(service, name))
+                rest_s = _POLL_S if owed else service.idle_poll_s
+            await wait_for_event(stored, rest_s)
 
 
 async def _make_calls(service: Service, name: str) -> None:

@@ -20,7 +20,7 @@ const midnight = (daysAgo) => {
   const day = new Date(serverTime() * 1000);
   return new Date(day.getFullYear(), day.getMonth(), day.getDate() - daysAgo).getTime() / 1000;
 };
-// Each gives since and until. Where there is none, the report goes by what is stored.
+// Each gives since and until. With no until it reaches to now, and with neither over all that is stored.
 const PERIODS = {
   all: ["All that is stored", () => [null, null]],
   hour: ["The last hour", () => [Math.floor(serverTime() / 60) * 60 - 3600, null]],
@@ -42,7 +42,12 @@ const results = element("div", { className: "cards" });
 
 function query() {
   const [since, until] = PERIODS[choices.period.value][1]();
-  return { since, until, zone: choices.zone.value || null, device: choices.device.value || null };
+  return {
+    since,
+    until: until ?? (since && serverTime()),
+    zone: choices.zone.value || null,
+    device: choices.device.value || null,
+  };
 }
 
 function askForDays() {
