@@ -85,9 +85,10 @@ def _cross_validation(validation: Validation, result: Calibrated) -> Iterator[st
     yield f"Cross-validated error in {validation.folds} folds that hold out {held}:"
     if validation.before:
         yield from _distances(validation, validation.before, result)
-    if validation.rooms_right:
+    if validation.rooms_right and (validation.has_zones or len(result.given.floors) > 1):
         before, after = validation.rooms_right
-        yield f"Rooms right: {100 * before:.1f} % before, {100 * after:.1f} % after."
+        what = "Rooms" if validation.has_zones else "Floors"
+        yield f"{what} right: {100 * before:.1f} % before, {100 * after:.1f} % after."
 
 
 def _distances(validation: Validation, given: Score, result: Calibrated) -> Iterator[str]:

@@ -42,6 +42,7 @@ class Validation:
     after: dict[str, Score]  # by estimator
     rooms_right: tuple[float, float] | None  # before and after; floors if the truth has no zones
     trust: dict[str, float]  # for `SurveyFit.applied`
+    has_zones: bool
 
     @property
     def best(self) -> str | None:
@@ -93,9 +94,8 @@ def _judged(pieces: Pieces, folds: int, runs: dict[str | int, Errors]) -> Valida
         trust["room_share"] = _SHARES[best][1]
         rooms_right = runs["before"].labels[key].right, tried[best].labels[key].right
     before = (scores.get(name) if after else None for name in ("before", "unmapped"))
-    return Validation(
-        pieces.spots, pieces.stretches, folds, next(before), next(before), after, rooms_right, trust
-    )
+    counts = pieces.spots, pieces.stretches, folds
+    return Validation(*counts, next(before), next(before), after, rooms_right, trust, key == "zone")
 
 
 def _tied(losses: list[float], within: float) -> list[int]:

@@ -19,7 +19,7 @@ from tests.support.room import ROOM, START, room, send, standing, until
 from tests.support.web import http_client, png, served
 
 SITE = ROOM + "devices: [{id: tag, name: Keys}, {id: probe}]\n"
-SITE += "rules: [{id: r, when: enters, device: tag, zone: east}]\n"
+SITE += "rules: [{id: r, when: enters, device: tag, zone: east}]\nfloors: [{id: only}]\n"
 
 
 async def put(http, id_, **part):
@@ -59,6 +59,7 @@ async def test_a_survey_outlasts_its_log_and_restarts_and_makes_the_error_smalle
     async with either_server(SITE) as server, http_client(server.url) as http:
         result = await finished(http)
         assert result["error_after_m"] < 0.75 * result["error_before_m"]
+        assert (result["rooms_right_after"], "right" in result["report"]) == (None, False)
         assert server.service.site.file.site.radio_map is None
         await server.service.edit_site(lambda f: edit.put(f, "devices", "probe", {"name": "Cat"}))
         assert (await http.post("/v1/survey/calibration/apply")).status_code == 200
@@ -136,7 +137,7 @@ async def test_the_server_records_a_stay_by_itself_and_a_next_part_cuts_it_short
 
 async def test_points_that_were_tapped_on_a_plan_follow_its_scale(tmp_path):
     (tmp_path / "g.png").write_bytes(png())
-    site = SITE + "floors: [{id: g, plan: {image: g.png, width_m: 10, origin: [1, 0]}}]\n"
+    site = SITE.replace("id: only", "id: g, plan: {image: g.png, width_m: 10, origin: [1, 0]}")
     async with served(tmp_path, site) as (server, http):
         await put(http, "tapped", points=[{"x": 3, "y": 2}], floor="g", on_plan=True, since=START)
         await put(http, "taped", points=[{"x": 3, "y": 2}], since=START + 100)

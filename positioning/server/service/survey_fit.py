@@ -105,7 +105,7 @@ def _fitted(file: SiteFile, parts: _Parts, pipe: Connection) -> Outcome:
     if (held_out := result.validation) and held_out.before and held_out.best:
         before_m, after_m = held_out.before.mean, held_out.after[held_out.best].mean
         summary = replace(summary, error_before_m=before_m, error_after_m=after_m)
-    if held_out and held_out.rooms_right:
+    if held_out and held_out.rooms_right and held_out.has_zones:
         before, after = held_out.rooms_right
         summary = replace(summary, rooms_right_before=before, rooms_right_after=after)
     warnings += result.warnings

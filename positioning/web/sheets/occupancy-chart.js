@@ -63,7 +63,7 @@ export function occupancyChart(rows) {
   const zones = [...byZone].sort((a, b) => used(b[1]) - used(a[1])).slice(0, MOST_ZONES);
   const top = rows.reduce((most, row) => Math.max(most, row.peak), 1);
   const times = zones[0][1].map((row) => row.time);
-  const each = times.length > 1 ? ` in each ${exactDuration(times[1] - times[0])}` : "";
+  const each = times.length > 1 ? ` in steps of ${exactDuration(times[1] - times[0])}` : "";
   const only = byZone.size > MOST_ZONES ? ` These are the ${MOST_ZONES} busiest zones.` : "";
   const readout = element(
     "output",
