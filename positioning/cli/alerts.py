@@ -102,10 +102,12 @@ def set_rule(
     """Add a rule to the site, or replace it."""
     from positioning.client.editing import editing
     from positioning.site.identity import Identities
+    from positioning.site.layout import zone_id
 
     with client_for(connection) as client:
         with editing(client) as (file, editor):
             device = device and Identities(file.site).device(device)
+            zone = zone and zone_id(file.site.zones, zone)
             about = {"device": device, "group": group, "zone": zone, "anchor": anchor}
             editor.put("rules", id_, {"when": when, **about, "for_s": for_, "webhook": webhook})
         if group and not any(group in each.groups for each in file.site.devices or ()):

@@ -50,7 +50,8 @@ export function startAlerts() {
   let lastSeen;
   watch(["alerts"], () => {
     const newest = state.alerts.toSorted((a, b) => b.id - a.id)[0];
-    if (newest?.id > lastSeen) toast(newest.text, { error: true, label: "Show", run: show });
+    const isNews = newest?.id > lastSeen && state.mode !== "survey"; // it would cover the map
+    if (isNews) toast(newest.text, { error: true, label: "Show", run: show });
     lastSeen = Math.max(lastSeen ?? 0, newest?.id ?? 0);
     const lasting = state.alerts.filter((alert) => alert.ended_at === null).length;
     document.title = lasting ? `(${lasting}) ${TITLE}` : TITLE;
