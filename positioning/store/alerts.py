@@ -88,7 +88,7 @@ def next_calls(database: Database) -> dict[str, float]:
     """When each webhook that is owed a call is due for it."""
     select = sa.select(alerts.c.webhook, sa.func.min(alerts.c.due_at)).where(alerts.c.due_at > 0)
     with database.read() as connection:
-        return dict(connection.execute(select.group_by("webhook")).tuples().all())
+        return dict(connection.execute(select.group_by("webhook")).all())
 
 
 def claim_call(database: Database, webhook: str, now: float, until: float) -> Call | None:

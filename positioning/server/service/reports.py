@@ -37,7 +37,8 @@ async def dwell(service: Service, query: ReportQuery) -> list[Dwell]:
         ]
         return sorted(rows, key=lambda row: (row.device, row.zone))
 
-    return await asyncio.to_thread(report)
+    async with service.reporting:
+        return await asyncio.to_thread(report)
 
 
 async def occupancy(service: Service, query: ReportQuery, step_s: float = 0) -> list[Occupancy]:
@@ -66,7 +67,8 @@ async def occupancy(service: Service, query: ReportQuery, step_s: float = 0) -> 
             for zone, (mean, peak) in zip(zones, counts, strict=True)
         ]
 
-    return await asyncio.to_thread(report)
+    async with service.reporting:
+        return await asyncio.to_thread(report)
 
 
 async def _prepared(service: Service, query: ReportQuery) -> ReportQuery:

@@ -62,6 +62,8 @@ class Service:
         self.passersby = Passersby()
         self.invitations = Invitations(database, sites)
         self._restarts = Restarts()
+        # Reports read every event. One at a time, they leave threads for the other queries.
+        self.reporting = asyncio.Lock()
         # Readings since the start: `stored`, and each reason for skipping.
         self.counts: Counter[str] = Counter()
         # Why the database could not be read when last polled.
