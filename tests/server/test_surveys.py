@@ -11,7 +11,9 @@ from positioning.calibration.observations import truth_at
 from positioning.calibration.survey_parts import as_recording
 from positioning.core.administration import SurveyPart, Waypoint
 from positioning.core.arrays import objects
+from positioning.server.service import survey_fit
 from positioning.site import edit
+from positioning.site.file import parse_site
 from positioning.store import retention
 from positioning.store.retention import Retention
 from tests.support.building import ZIGZAG, error_of_a_probe_m, heard_along, walk
@@ -188,3 +190,15 @@ def test_no_reading_takes_its_place_from_another_part():
     assert labels.has_point.tolist() == [True] * 160 + [False] * 80
     assert labels.zone.tolist() == [None] * 160 + ["east"] * 80
     assert labels.xyz[[0, 79, 80], 0] == pytest.approx([0.04, 3.84, 3.96])
+
+
+def test_the_fit_runs_where_it_may_not_lower_its_priority_as_under_systemd(monkeypatch):
+    def refuse(_):
+        raise PermissionError
+
+    monkeypatch.setattr("os.nice", refuse)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    ours, theirs = multiprocessing.Pipe()
+    ours.send((parse_site(SITE), []))
+    survey_fit._child(theirs)
+    assert ours.recv().summary.report == "the survey has no readings"

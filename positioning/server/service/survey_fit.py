@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 from collections.abc import AsyncGenerator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import NamedTuple
@@ -58,7 +59,8 @@ def _child(pipe: Connection) -> None:
     # A stop signals every process. Dying of it would count as a failure, and not be taken up again.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    os.nice(_NICENESS)
+    with suppress(OSError):  # the systemd unit forbids the call
+        os.nice(_NICENESS)
     try:
         try:
             file, parts = pipe.recv()
