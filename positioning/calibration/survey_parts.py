@@ -42,9 +42,7 @@ def truth_of(part: SurveyPart, site: Site) -> Truth:
         return truth
     geometry, device = Geometry.of(site), site.devices_by_id.get(part.device)
     floor = next((floor for floor in site.floors if floor.id == part.floor), None)
-    carried = (floor.elevation if floor else geometry.elevations[0]) + (
-        geometry.device_height if device is None or device.height is None else device.height
-    )
+    carried = (floor.elevation if floor else geometry.elevations[0]) + geometry.height_of(device)
     corners = np.array([(p.x, p.y, carried if p.z is None else p.z) for p in part.points])
     passed = [point.time or since for point in part.points]
     truth.xyz[:] = np.column_stack([np.interp(times, passed, axis) for axis in corners.T])

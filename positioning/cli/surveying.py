@@ -159,10 +159,7 @@ def parse_spot(text: str, site: Site, device: str) -> Point:
             raise InputError(
                 "the site has several floors, so type z too, with the floor's elevation"
             )
-        listed = site.devices_by_id.get(device)
-        height = (
-            geometry.device_height if listed is None or listed.height is None else listed.height
-        )
+        height = geometry.height_of(site.devices_by_id.get(device))
         values.append(float(geometry.elevations[0]) + height)
     x, y, z = values
     if ((geometry.low[:2] - _SLACK_M > (x, y)) | (geometry.high[:2] + _SLACK_M < (x, y))).any():

@@ -31,8 +31,7 @@ class Walkers:
         self._areas = [_walkable(floor.walkable, box) for floor in site.floors_upward] or [box]
         shapely.prepare(self._areas)
 
-        heights = (getattr(site.devices_by_id.get(id_), "height", None) for id_ in devices)
-        self._height = [geometry.device_height if h is None else h for h in heights]
+        self._height = [geometry.height_of(site.devices_by_id.get(id_)) for id_ in devices]
         self._floor = random.integers(len(self._areas), size=len(devices))
         self._to = np.array([self._anywhere(i) for i in range(len(devices))]).reshape(-1, 3)
         self._from = self._to.copy()

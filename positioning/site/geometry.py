@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from positioning.core.arrays import Floats, Ints
+from positioning.site.devices import Device
 from positioning.site.model import Site
 
 # Without bounds, the area of interest reaches this far beyond the outermost anchors.
@@ -48,6 +49,10 @@ class Geometry:
             area_high,
             DEFAULT_DEVICE_HEIGHT_M if height is None else height,
         )
+
+    def height_of(self, device: Device | None) -> float:
+        """How far above the floor it is carried. None stands for one that is not listed."""
+        return self.device_height if device is None or device.height is None else device.height
 
 
 def floor_at(elevations: Floats, z: Floats) -> Ints:

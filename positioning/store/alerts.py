@@ -11,6 +11,7 @@ from positioning.store import bulk, counters
 from positioning.store.database import Database
 from positioning.store.tables import alerts, key_values
 
+NO_RULES = -1
 _PROGRESS = "progress of the rules"
 _COLUMNS = [alerts.c[field.name] for field in fields(Alert)]
 _ALERTS = sa.select(*_COLUMNS)
@@ -25,7 +26,7 @@ class AlertQuery:
 
 class Progress(NamedTuple):
     generation: int  # counts the times that it was stored
-    event_id: int  # the last that the rules have seen; −1 while there are no rules
+    event_id: int  # the last that the rules have seen, or NO_RULES
 
 
 class Call(NamedTuple):
@@ -116,7 +117,7 @@ def note_call(
 
 def _progress(connection: sa.Connection) -> Progress:
     text = connection.scalar(sa.select(key_values.c.value).filter_by(name=_PROGRESS))
-    return Progress(*map(int, text.split())) if text else Progress(0, -1)
+    return Progress(*map(int, text.split())) if text else Progress(0, NO_RULES)
 
 
 def _read(connection: sa.Connection, select: sa.Select[Any]) -> list[Alert]:

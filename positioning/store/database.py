@@ -63,11 +63,13 @@ class Database:
             yield connection
 
     @contextmanager
-    def write(self) -> Iterator[sa.Connection]:
-        """One transaction, committed on the way out."""
+    def write(self, locking: sa.Table | None = None) -> Iterator[sa.Connection]:
+        """One transaction, committed on the way out. No other writes to `locking` meanwhile."""
         with self.write_lock, self._translated(), self.engine.begin() as connection:
             if self.path:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            elif locking is not None:
+                connection.exec_driver_sql(f"LOCK TABLE {locking.name} IN EXCLUSIVE MODE")
             yield connection
 
     def execute_alone(self, statement: str) -> None:

@@ -48,13 +48,6 @@ def last_id_before(database: Database, stored_at: float) -> int:
     return last if first is None else first - 1
 
 
-def id_before_last(database: Database, count: int) -> int:
-    """The id after which the last `count` events come. Ids jump where a backup was restored."""
-    select = sa.select(events.c.id).order_by(events.c.id.desc()).offset(count).limit(1)
-    with database.read() as connection:
-        return connection.scalar(select) or 0
-
-
 def read(database: Database, query: EventQuery, limit: int) -> list[Event]:
     return _read(database, query, limit, events.c.id.asc())
 

@@ -55,9 +55,7 @@ def newest_first(database: Database) -> Iterator[Revision]:
 def save(database: Database, revision: Revision, marks: Mapping[str, str]) -> bool:
     """Stores the next revision and `marks`, or returns False if its number has been taken."""
     digests = {name: _digest(content) for name, content in revision.assets.items()}
-    with database.write() as connection:
-        if not database.path:
-            connection.exec_driver_sql("LOCK TABLE site_revisions IN EXCLUSIVE MODE")
+    with database.write(locking=site_revisions) as connection:
         if connection.scalar(_LATEST) != revision.number - 1:
             return False
         stored = set(connection.scalars(sa.select(assets.c.digest)))

@@ -50,9 +50,7 @@ def put_part(database: Database, part: StoredPart, collect_at: float) -> None:
         "plan": part.plan and part.plan.model_dump(),
         "collect_at": collect_at,
     }
-    with database.write() as connection:
-        if not database.path:
-            connection.exec_driver_sql("LOCK TABLE survey_parts IN EXCLUSIVE MODE")
+    with database.write(locking=parts) as connection:
         if connection.execute(parts.update().filter_by(id=part.id).values(values)).rowcount:
             return
         if connection.execute(sa.select(sa.func.count(parts.c.id))).scalar_one() >= MAX_PARTS:
@@ -99,9 +97,7 @@ def readings_of(database: Database, id_: str) -> Readings:
 def request_fit(database: Database) -> None:
     """In place of any other."""
     summary = asdict(SurveyCalibration("running"))
-    with database.write() as connection:
-        if not database.path:
-            connection.exec_driver_sql("LOCK TABLE survey_calibrations IN EXCLUSIVE MODE")
+    with database.write(locking=fits) as connection:
         connection.execute(fits.delete())
         connection.execute(fits.insert().values(id=secrets.token_hex(8), summary=summary))
 

@@ -6,7 +6,6 @@ import logging
 import math
 import time
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from positioning.core.errors import UnavailableError
@@ -22,6 +21,7 @@ from positioning.server.pipeline.pacing import STEP_S, next_step
 from positioning.server.pipeline.resends import Resends, bare_run_id
 from positioning.server.pipeline.timeline import arrival_time
 from positioning.server.service.housekeeping import POLL_S
+from positioning.server.tasks import wait_for_event
 from positioning.store import cluster
 from positioning.store.checkpoints import device_hash, latest_clock
 
@@ -180,9 +180,7 @@ class Publisher(Pipeline):
                     forget="\n".join(forget),
                 )
                 await asyncio.shield(outbox.put(messages.encode(message)))
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_BARRIER_AGAIN_S):
-                        await passed.wait()
+                await wait_for_event(passed, _BARRIER_AGAIN_S)
 
     def _blank(self) -> Message:
         return Message(self._since, self._node.sites.current.revision, ahead_s=self.clock.ahead_s)

@@ -20,6 +20,7 @@ from positioning.server.mqtt.topics import Topics
 from positioning.server.service import presence
 from positioning.server.service.presence import DevicePresence, device_key, room_key
 from positioning.server.service.service import Service
+from positioning.server.tasks import wait_for_event
 from positioning.site.model import Site
 
 _LOOK_EVERY_S = 1.0
@@ -76,9 +77,7 @@ class PresencePublisher:
             with suppress(UnavailableError):
                 busy_s = await self._update(client)
             await asyncio.sleep(min(busy_s / _BUSY_SHARE, 5 * _LOOK_EVERY_S))
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_LOOK_EVERY_S):
-                    await stored.wait()
+            await wait_for_event(stored, _LOOK_EVERY_S)
 
     async def _update(self, client: aiomqtt.Client) -> float:
         """Returns how long it took to find out what to send."""

@@ -4,11 +4,11 @@ import asyncio
 import math
 import time
 from collections import deque
-from contextlib import suppress
 
 from positioning.server.pipeline.clock import Clock
 from positioning.server.pipeline.partition import Status
 from positioning.server.pipeline.timeline import GRACE_S
+from positioning.server.tasks import wait_for_event
 
 # Steps fall on multiples of this, and so just after the default epochs close.
 STEP_S = 0.125
@@ -39,9 +39,7 @@ async def next_quiet_step(clock: Clock, since: float, epoch_s: float, hurry: asy
     """As `next_step`, but skips those in which no epoch closes, unless `hurry` is set."""
     closes = since - (since - GRACE_S) % epoch_s + epoch_s
     due = min(closes, since - since % QUIET_STEP_S + QUIET_STEP_S)
-    with suppress(TimeoutError):
-        async with asyncio.timeout(min(due - clock.now() + 0.001, QUIET_STEP_S + STEP_S)):
-            await hurry.wait()
+    await wait_for_event(hurry, min(due - clock.now() + 0.001, QUIET_STEP_S + STEP_S))
     await next_step(clock, since if hurry.is_set() else due - STEP_S / 2)
     hurry.clear()
 

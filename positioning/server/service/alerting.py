@@ -17,7 +17,6 @@ SETTLE_S = 30.0
 _EVENTS_AT_ONCE = 2_000
 # A review rests for this many times as long as it took, which is long only on a large site.
 _REST = 10.0
-_NO_RULES = -1
 
 
 async def run(service: Service) -> None:
@@ -51,10 +50,10 @@ class _Watch:
             return False
 
         seen, open_alerts = await asyncio.to_thread(alerts.progress, self._database)
-        review, event_id, changes = Review(self._rulebook, open_alerts), _NO_RULES, []
+        review, event_id, changes = Review(self._rulebook, open_alerts), alerts.NO_RULES, []
         if site.file.site.rules:
             event_id = seen.event_id
-            if event_id == _NO_RULES:
+            if event_id == alerts.NO_RULES:
                 event_id = await asyncio.to_thread(
                     events.last_id_before, self._database, site.stored_at
                 )
@@ -75,7 +74,7 @@ class _Watch:
             ):
                 self._service.feeds.announce_events()
         else:
-            self._is_idle = event_id == _NO_RULES
+            self._is_idle = event_id == alerts.NO_RULES
         return is_behind
 
     def _take_changes(self, review: Review, after_id: int) -> list[spells.Change]:

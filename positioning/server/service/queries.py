@@ -186,7 +186,16 @@ class Queries:
 
     async def _events(self, query: EventQuery, limit: int) -> list[Event]:
         found = await asyncio.to_thread(events.read, self._database, query, limit)
-        return [replace(event, name=self._name(query.device or event.device)) for event in found]
+        return self._with_names(found, query.device)
+
+    async def latest_events(self, after_id: int, limit: int) -> list[Event]:
+        """The last so many that follow `after_id`, the oldest first."""
+        query = EventQuery(after_id=after_id)
+        found = await asyncio.to_thread(events.newest, self._database, query, limit)
+        return self._with_names(found[::-1])
+
+    def _with_names(self, found: list[Event], device: str | None = None) -> list[Event]:
+        return [replace(event, name=self._name(device or event.device)) for event in found]
 
     async def last_event_id(self) -> int:
         return await asyncio.to_thread(events.last_id, self._database)

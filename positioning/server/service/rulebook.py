@@ -133,9 +133,11 @@ class Review:
 
     def _hold(self, alert: Alert, is_due: bool) -> None:
         self._holding.add(key := _key(alert))
-        if is_due and key not in self._open:
+        if key in self._open:
+            return
+        if is_due:
             self.raised.append(alert)
-        elif key not in self._open and alert.device and alert.kind == "stays":
+        elif alert.device and alert.kind == "stays":
             self.stays_due.append((alert.device, alert.time))
 
 

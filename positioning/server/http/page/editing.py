@@ -51,7 +51,8 @@ async def apply_edits(service: TheService, body: Edits) -> Revision:
             for one in body.edits:
                 _apply(editor, file.site, one)
 
-        if of_bounds[-1] is None if of_bounds else following.follows_rooms(file.site):
+        follows = (of_bounds[-1] is None) if of_bounds else following.follows_rooms(file.site)
+        if follows:
             return following.edited(file, apply)
         apply(editor := Editor(file))
         return editor.finish()

@@ -14,7 +14,6 @@ from positioning.server.http.streams import EventStream, message
 from positioning.server.pipeline.feeds import Subscription
 from positioning.server.service.service import Service
 from positioning.store import alerts
-from positioning.store.events import EventQuery, id_before_last
 
 router = APIRouter()
 
@@ -84,11 +83,7 @@ async def _everyone(service: Service) -> bytes:
 async def _news(service: Service, after_id: int) -> tuple[View, int]:
     """The latest events that follow `after_id`, and the span of the history."""
     last = await service.queries.last_event_id()
-    events = []
-    if last > after_id:
-        start = await asyncio.to_thread(id_before_last, service.database, MOST_EVENTS)
-        query = EventQuery(after_id=max(after_id, start))
-        events = await service.queries.list_events(query, MOST_EVENTS)
+    events = await service.queries.latest_events(after_id, MOST_EVENTS) if last > after_id else []
     span = await service.queries.history_span()
     news = {"events": events, "afresh": not after_id, "span": span}
     return news, events[-1].id if events else last
