@@ -16,7 +16,8 @@ def heard(anchor, rssi, per_s, since, until):
 
 
 async def test_each_anchors_signal_rate_and_age_are_what_it_reported(either_server):
-    now, levels = time.time() - 1, dict(zip(ANCHORS, rssi_at(2, 1), strict=True))
+    # The readings fill their last epoch. One that is cut short lowers the rate by up to a tenth.
+    now, levels = int(time.time()) - 0.95, dict(zip(ANCHORS, rssi_at(2, 1), strict=True))
     rates, silent_s = {"a": 10, "b": 2, "c": 0.5, "d": 2}, {"a": 0, "b": 0, "c": 0, "d": 20}
     parts = [heard(a, levels[a], rates[a], now - 40, now - silent_s[a]) for a in ANCHORS]
     async with either_server(ROOM) as server, client_of(server) as client:

@@ -84,6 +84,8 @@ def test_a_kill_a_clock_set_back_and_a_locked_store_invent_nothing_and_lose_noth
             with closing(sqlite3.connect(folder / "store.db", timeout=30)) as other:
                 other.execute("BEGIN EXCLUSIVE")
                 until_tracked_past(server, time.time() + 8)
+                # A quiet server may wait 7 s before it commits, and SQLite 2 s before it gives up.
+                eventually(lambda: "database is locked" in server.log)
             assert "held back" in server.log
 
             server.process.send_signal(signal.SIGUSR1)
