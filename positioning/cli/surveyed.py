@@ -85,10 +85,10 @@ def calibrate(
                 time.sleep(_POLL_S)
         if result.state == "none":
             raise ConflictError("somebody else has applied or discarded the calibration")
+        warn(result.warnings)
         if result.state == "failed":
             client.discard_calibration()
             raise InputError(result.report)
-        warn(result.warnings)
         print(dumps(asdict(result)) if json else result.report)
         if apply:
             typer.echo(f"site revision {client.apply_calibration()} is in effect", err=True)

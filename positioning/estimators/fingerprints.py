@@ -18,8 +18,9 @@ from positioning.core.arrays import Bools, Floats, Ints, Records
 from positioning.estimators import model
 from positioning.estimators.base import LINK_MEMORY_S, Averages, Fixes
 from positioning.estimators.columns import dot, total
-from positioning.estimators.radio_map import Fingerprints, floor_index, has_moved
+from positioning.estimators.radio_map import Fingerprints, floor_index
 from positioning.site.model import Site
+from positioning.site.moves import has_moved
 from positioning.site.rooms import Rooms
 
 STEP_DB = 0.5

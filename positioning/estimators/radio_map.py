@@ -13,7 +13,6 @@ If the header has a `survey`, its fingerprints follow: for each of its anchors, 
 fingerprint, in half decibels above silence; and then a `PLACE` for each. Version 1 has no survey.
 """
 
-import math
 import struct
 import zlib
 from dataclasses import dataclass, field
@@ -25,9 +24,9 @@ from pydantic import Field, ValidationError
 from positioning.core.arrays import Floats, Ints, Records
 from positioning.core.errors import InputError
 from positioning.core.limits import MAX_COORDINATE_M
-from positioning.core.records import Point
 from positioning.site.fields import Id, Point2, Point3, Section
 from positioning.site.model import Site
+from positioning.site.moves import has_moved
 
 VERSION = 2
 MAX_FILE_BYTES = 32 * 2**20
@@ -36,8 +35,6 @@ _MAX_HEADER_BYTES = 4 * 2**20
 _MAGIC = b"radiomap"
 _PREFIX = struct.Struct("<8sII")
 _STEP_DB = 0.25
-# An anchor that is now further than this from where it was surveyed has other shadows.
-_MOVED_M = 0.25
 
 # Where a fingerprint was taken: x and y or NaN, and indices into `zones` and `floors` or −1.
 PLACE = np.dtype([("xy", "<f8", (2,)), ("zone", "<i2"), ("floor", "<i2")])
@@ -158,10 +155,6 @@ def _are_sound(places: Records, survey: Survey) -> bool:
     labels = (places["zone"], len(survey.zones)), (places["floor"], len(survey.floors))
     known = all(((index >= -1) & (index < count)).all() for index, count in labels)
     return known and not (np.abs(places["xy"]) > MAX_COORDINATE_M).any()
-
-
-def has_moved(then: Point | None, now: Point | None) -> bool:
-    return bool(then and now and math.dist(then, now) > _MOVED_M)
 
 
 def surveyed_anchors(site: Site) -> frozenset[str]:

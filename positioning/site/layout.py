@@ -76,6 +76,17 @@ class Plan(Section):
     width_m: Positive
     origin: Point2 = (0.0, 0.0)  # where its lower left corner lies
 
+    def carried(self, point: Point2, later: "Plan | None") -> Point2:
+        """Where a point on it lies once it is scaled or shifted. Another image moves none."""
+        if later is None or later == self or later.image != self.image:
+            return point
+        scale = later.width_m / self.width_m
+        x, y = (
+            round(new + (value - old) * scale, 3)
+            for value, old, new in zip(point, self.origin, later.origin, strict=True)
+        )
+        return x, y
+
 
 class Floor(Section):
     """A storey. It reaches from its elevation up to the next floor's."""

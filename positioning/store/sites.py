@@ -45,6 +45,13 @@ def read(database: Database, number: int) -> Revision | None:
     return Revision(row.revision, row.yaml, named, row.stored_at)
 
 
+def times_stored(database: Database) -> list[tuple[int, float]]:
+    """Each revision that is kept, oldest first."""
+    select = sa.select(site_revisions.c.revision, site_revisions.c.stored_at).order_by("revision")
+    with database.read() as connection:
+        return [(number, stored_at) for number, stored_at in connection.execute(select)]
+
+
 def newest_first(database: Database) -> Iterator[Revision]:
     number = latest_number(database)
     while revision := read(database, number):

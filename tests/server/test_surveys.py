@@ -149,6 +149,17 @@ async def test_points_that_were_tapped_on_a_plan_follow_its_scale(tmp_path):
     assert [(p["points"][0]["x"], p["points"][0]["y"]) for p in parts] == [(4, 3), (3, 2)]
 
 
+async def test_calibrating_warns_of_parts_from_before_an_anchor_was_moved(tmp_path, db_url):
+    async with served(tmp_path, SITE, db=db_url) as (_, http):
+        await put(http, "before any revision", zone="west", since=START)
+        await put(http, "before", zone="west")
+        await http.patch("/v1/anchors/c", json={"position": [7, 8, 2]})
+        await put(http, "after", zone="east")
+        await http.post("/v1/survey/calibration")
+        (warning,) = (await finished(http))["warnings"]
+    assert "had c elsewhere during 2 of the survey's 3 parts" in warning
+
+
 async def test_a_wrong_part_is_refused_with_its_cause(tmp_path):
     spot = {"x": 1, "y": 1}
     async with served(tmp_path, SITE) as (_, http):

@@ -6,12 +6,13 @@ Each step is stored, so any node can be asked about it, and a restart takes it u
 import asyncio
 import math
 from contextlib import aclosing, suppress
+from dataclasses import replace
 
 from positioning.core.administration import SurveyCalibration, SurveyPart
 from positioning.core.errors import ConflictError, InputError, UnavailableError
 from positioning.core.readings import Readings
 from positioning.core.spelling import some
-from positioning.server.service import site_history, survey_fit
+from positioning.server.service import site_history, survey_fit, survey_moves
 from positioning.server.service.service import Service
 from positioning.server.service.sites import SiteInEffect
 from positioning.server.service.surveys import collect, in_effect
@@ -85,9 +86,13 @@ async def _fit(service: Service, id_: str) -> None:
     await asyncio.to_thread(service.sites.refresh)
     site = service.site
     parts = await asyncio.to_thread(_with_readings, database, site)
+    recorded_at = [part.since or 0.0 for part, _ in parts]
+    moves = await asyncio.to_thread(survey_moves.warning, database, site.file.site, recorded_at)
     async with aclosing(survey_fit.fit(site.file, parts)) as outcomes:
-        async for outcome in outcomes:
-            found = Fit(id_, outcome.summary, site.revision, outcome.yaml, outcome.radio_map)
+        async for summary, yaml, radio_map in outcomes:
+            if moves:
+                summary = replace(summary, warnings=(moves, *summary.warnings))
+            found = Fit(id_, summary, site.revision, yaml, radio_map)
             if not await asyncio.to_thread(surveys.update_fit, database, found):
                 return
 

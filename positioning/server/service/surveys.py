@@ -109,9 +109,11 @@ def in_effect(stored: list[StoredPart], site: SiteInEffect) -> list[SurveyPart]:
         device, points = site.identities.resolve(part.device)[1], part.points
         seconds = min(part.seconds, next_since.get(device, math.inf) - part.since)
         next_since[device] = part.since
-        plan = _plan(site.file.site, part.floor)
-        if part.plan and plan and part.plan != plan and part.plan.image == plan.image:
-            points = tuple(_rescaled(point, part.plan, plan) for point in points)
+        if part.plan:
+            plan = _plan(site.file.site, part.floor)
+            points = tuple(
+                Waypoint(*part.plan.carried((p.x, p.y), plan), p.z, p.time) for p in points
+            )
         place = part.zone, part.floor, points
         parts.append(
             SurveyPart(device, part.id, *place, part.since, seconds, bool(part.plan), part.count)
@@ -121,15 +123,6 @@ def in_effect(stored: list[StoredPart], site: SiteInEffect) -> list[SurveyPart]:
 
 def _plan(site: Site, floor: str | None) -> Plan | None:
     return next((each.plan for each in site.floors_upward if floor in (None, each.id)), None)
-
-
-def _rescaled(point: Waypoint, then: Plan, now: Plan) -> Waypoint:
-    scale = now.width_m / then.width_m
-    x, y = (
-        round(new + (value - old) * scale, 3)
-        for value, old, new in zip((point.x, point.y), then.origin, now.origin, strict=True)
-    )
-    return replace(point, x=x, y=y)
 
 
 def _check_place(part: SurveyPart, site: Site) -> None:

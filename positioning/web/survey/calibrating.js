@@ -50,6 +50,8 @@ function figure(name, before, after, format, isBetter) {
   );
 }
 
+const warning = (text) => element("p", { className: "warning" }, sentence(text));
+
 function result(found) {
   const { error_before_m: was, error_after_m: is } = found;
   const { rooms_right_before: roomsWere, rooms_right_after: roomsAre } = found;
@@ -65,7 +67,7 @@ function result(found) {
     ),
     (is ?? roomsAre) !== null &&
       element("p", {}, `${before}, on parts of the survey that the fit did not see.`),
-    ...found.warnings.map((text) => element("p", { className: "warning" }, sentence(text))),
+    ...found.warnings.map(warning),
     element(
       "div",
       { className: "buttons" },
@@ -82,8 +84,9 @@ function result(found) {
   ];
 }
 
-const failure = ({ report }) => [
+const failure = ({ report, warnings }) => [
   element("p", { className: "warning", role: "alert" }, `It cannot calibrate: ${report}.`),
+  ...warnings.map(warning),
   element("div", { className: "buttons" }, element("button", { onclick: discard }, "Close")),
 ];
 
