@@ -28,7 +28,7 @@ test: .venv/installed-$(EXTRAS)
 	$(PYTEST) -m "not slow and not cluster and not kernel" $(ARGS)
 
 test-slow: .venv/installed-$(EXTRAS)
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not cluster" $(ARGS)
 
 test-cluster test-kernel: test-%: .venv/installed-$(EXTRAS)
 	$(BIN)/pytest -q -m $* $(ARGS)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,6 +11,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+# As in the server. With the default, the collector keeps scanning all that the tests have imported.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -41,6 +41,7 @@ def test_a_site_that_is_right_stays_as_it_is():
 
 
 @pytest.mark.parametrize(("anchor", "db"), [("a", 18), ("g", 18), ("e", -18)])
+@pytest.mark.slow
 def test_a_receiver_that_misreads_is_corrected_once_and_for_all(anchor, db):
     readings = _faults.misread(walks()[0], anchor, db)
     found = find_corrections(readings, HALL.site)
@@ -141,6 +142,7 @@ def test_a_moved_anchor_is_flagged_with_its_new_place_and_gets_no_offset(between
         (lambda readings, anchor: _faults.misread(readings, anchor, 55), "from the others"),
     ],
 )
+@pytest.mark.slow
 def test_a_faulty_anchor_is_flagged_and_gets_no_offset(fault, says):
     found = find_corrections(fault(walks()[0], "b"), HALL.site)
     assert list(found.problems) == ["b"]
@@ -238,6 +240,7 @@ def recording(name):
         pytest.param("lab/weak", "B11", 18, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_real_receiver_18_db_off_is_corrected_to_within_a_fifth(name, anchor, db):
     file, clean, truth = recording(name)
     readings = _faults.misread(clean, anchor, db)

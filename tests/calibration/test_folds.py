@@ -54,6 +54,7 @@ def test_a_short_pause_is_part_of_its_path():
     assert Pieces(Truth(time, objects(["tag"] * 600), np.column_stack([x, x, 0 * x]))).spots == 0
 
 
+@pytest.mark.slow
 def test_listed_devices_are_cross_validated_under_their_names():
     readings, truth = walks(devices=2)
     file = put(HALL, "devices", "tag1", {"name": "Keys", "height": 1.1})
@@ -73,6 +74,7 @@ def test_listed_devices_are_cross_validated_under_their_names():
         (lambda t: t[:0], "no rows"),
     ],
 )
+@pytest.mark.slow
 def test_truth_that_does_not_belong_to_the_readings_is_refused(spoil, reason):
     readings, truth = walks()
     with pytest.raises(InputError, match=reason):

@@ -52,6 +52,7 @@ def test_the_reported_uncertainty_is_that_of_the_errors():
         ("aeb", "mirror", "mirror"),
     ],
 )
+@pytest.mark.slow
 def test_what_the_known_anchors_leave_open_is_said_and_the_shape_is_right(known, ambiguity, says):
     result = calibrate(unknown_but(OPEN, known), [simulated_links(HALL.site, 0.5)])
     assert ambiguities(result.layout) == {ambiguity}

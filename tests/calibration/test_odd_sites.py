@@ -50,6 +50,7 @@ def odd_readings(random, xyz):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.slow
 def test_odd_input_is_refused_or_gives_a_valid_site_with_finite_figures(seed, monkeypatch):
     monkeypatch.setattr(layout_fit, "_REPLICATES", 3)
     random = np.random.default_rng(seed)

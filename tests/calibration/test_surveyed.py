@@ -153,6 +153,7 @@ def test_a_survey_that_cannot_support_a_fit_is_refused_with_the_reason(change, r
         fit_survey(SITE, hear(SITE, *SPOTS, noise_db=3), change(truth_of(*SPOTS)))
 
 
+@pytest.mark.slow
 def test_a_survey_places_anchors_whose_position_is_unknown():
     unknown = [{"id": f"a{i}", "position": "unknown"} for i in range(len(RING))]
     file = site_from_data({"bounds": BOUNDS, "anchors": unknown})

@@ -50,6 +50,7 @@ def taught(*rooms, file=HOUSE):
     return calibrate(file, [readings], truth)
 
 
+@pytest.mark.slow
 def test_a_room_with_no_anchor_is_added_and_then_found():
     result = taught(*LEVELS)
     assert [zone.id for zone in result.file.site.zones] == ["kitchen", "hall", "bed", "pantry"]
@@ -61,6 +62,7 @@ def test_a_room_with_no_anchor_is_added_and_then_found():
     assert right(result.file.site) > 0.95
 
 
+@pytest.mark.slow
 def test_teaching_one_room_alone_leaves_the_others_as_they_were():
     result = taught("pantry")
     assert "leaves out kitchen, hall, bed" in result.warnings[-1]

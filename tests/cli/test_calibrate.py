@@ -61,6 +61,7 @@ def test_without_truth_it_writes_the_offset_and_says_what_was_held_out():
     assert Path("again.yaml").read_text() == Path("new.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_with_truth_it_writes_a_map_and_the_best_estimator_and_can_do_so_again_in_place():
     Path("out").mkdir()
     report = json.loads(call("calibrate r.csv --truth t.csv -o out/new.yaml --json").stdout)
@@ -129,6 +130,7 @@ def send(server, readings):
         sender.drain()
 
 
+@pytest.mark.slow
 def test_a_server_is_calibrated_from_its_own_log_and_site(tmp_path):
     with ServerProcess(tmp_path, "--site", "anchors.yaml") as server, server.client() as client:
         send(server, read_readings("r.csv"))

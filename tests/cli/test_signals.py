@@ -259,6 +259,7 @@ def test_the_command_line_and_the_site_file_offer_every_filter():
     assert set(signals.RangeFilterName) == set(RANGE_FILTERS)
 
 
+@pytest.mark.slow
 def test_range_from_a_server_gives_what_the_file_does(tmp_path):
     save(still(device="aa:bb:cc:dd:ee:ff") + still("shed", "aa:bb:cc:dd:ee:ff", seed=1))
     link = "--anchor hall --device Keys"

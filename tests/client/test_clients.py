@@ -66,6 +66,7 @@ def node_example(folder):
 
 
 @pytest.mark.parametrize("example", [python_example, node_example])
+@pytest.mark.slow
 async def test_the_example_prints_latest_and_live_positions(tmp_path, example):
     command = example(tmp_path)
     async with in_process(tmp_path, ROOM) as server, client_of(server) as client:

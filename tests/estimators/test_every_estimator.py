@@ -111,6 +111,7 @@ def test_a_thousand_anchors_need_no_more_state_than_thirty(name):
 
 
 @pytest.mark.parametrize("name", [*NAMES, "velocity", "map"])
+@pytest.mark.slow
 def test_a_device_gets_the_same_positions_alone_live_and_in_a_crowd(name, monkeypatch):
     monkeypatch.setattr(likelihood, "_WORK_VALUES", 20_000)
     places = [(x, y, 2.4) for x in range(0, 48, 8) for y in range(0, 40, 8)]

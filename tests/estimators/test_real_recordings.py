@@ -26,6 +26,7 @@ def scored(method, name):
 
 @pytest.mark.parametrize("method", ["`ekf`", "`grid`"])
 @pytest.mark.parametrize("name", SCORED)
+@pytest.mark.slow
 def test_no_building_is_much_worse_than_by_the_centroid(method, name):
     score = scored(method, name)
     most = 1.2 if (method, name) == ("`grid`", "cmu/still") else 1.03  # see docs/accuracy.md

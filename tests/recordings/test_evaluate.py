@@ -43,6 +43,7 @@ def test_each_truth_row_after_the_warm_up_meets_the_newest_position_not_after_it
 
 
 @pytest.mark.parametrize("name", ["flat/walks", "mall/walks", "chamber/cars", "carehome/spots"])
+@pytest.mark.slow
 def test_the_score_agrees_with_the_measure_that_comes_with_the_real_recordings(name, tmp_path):
     tool, walks = real_data("../tools/score.py"), real_data(name)
     site = load_site(walks.parent / "anchors.yaml").site.with_tracking(estimator="ekf")

@@ -58,6 +58,7 @@ def test_smoothed_positions_keep_to_the_walkable_area():
     assert shapely.contains_xy(shapely.Polygon(corner), smoothed.xyz[:, :2]).all()
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_smoothed_in_stretches_with_no_seam(monkeypatch):
     site = site_of()
     path = np.concatenate([PATH, PATH[::-1]] * 3)

@@ -74,6 +74,7 @@ async def test_a_client_that_reconnects_misses_no_event(tmp_path, db_url):
     ]
 
 
+@pytest.mark.slow
 def test_a_real_recording_gives_the_same_positions_through_the_commands(tmp_path):
     site, recording = real_data("office/anchors.yaml"), real_data("office/walks/readings.csv")
 

@@ -37,6 +37,7 @@ def has_moved(monkeypatch, caplog):
     return lambda: MOVED in caplog.text
 
 
+@pytest.mark.slow
 async def test_the_child_carries_on_to_the_same_positions_and_follows_edits(
     tmp_path, db_url, has_moved
 ):

@@ -6,6 +6,7 @@ import time
 
 import httpx
 import numpy as np
+import pytest
 from playwright.async_api import expect
 
 from positioning.core.readings import Readings
@@ -63,6 +64,7 @@ async def test_rooms_reach_every_client_and_the_point_is_absent_in_each(tmp_path
         assert json.loads(lines.splitlines()[-1])["x"] is None
 
 
+@pytest.mark.slow
 async def test_the_page_shows_the_rooms_as_tiles_and_a_tag_moves_between_them(tmp_path):
     async with (
         in_process(tmp_path, SITE, http="127.0.0.1:0") as server,

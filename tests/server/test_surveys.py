@@ -149,6 +149,7 @@ async def test_points_that_were_tapped_on_a_plan_follow_its_scale(tmp_path):
     assert [(p["points"][0]["x"], p["points"][0]["y"]) for p in parts] == [(4, 3), (3, 2)]
 
 
+@pytest.mark.slow
 async def test_calibrating_warns_of_parts_from_before_an_anchor_was_moved(tmp_path, db_url):
     async with served(tmp_path, SITE, db=db_url) as (_, http):
         await put(http, "before any revision", zone="west", since=START)

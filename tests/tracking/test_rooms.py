@@ -168,6 +168,7 @@ zones:
 
 
 @pytest.mark.parametrize("name", [name for name, kind in HOMES.items() if len(kind.anchors) == 6])
+@pytest.mark.slow
 def test_it_is_about_as_right_as_the_loudest_anchor_or_better_and_steadier(name):
     recording = home(name, seed=7)
     ours, loudest = recording.errors().labels["zone"], recording.loudest().labels["zone"]
@@ -198,6 +199,7 @@ def test_a_site_with_thousands_of_zones_gives_the_same_rooms():
         ("carehome/spots", "anchors.yaml", 0.61, 0),
     ],
 )
+@pytest.mark.slow
 def test_real_rooms_are_right_and_their_probability_is_honest(name, site_file, least, most_changes):
     recording = real(real_data(name).parents[1], name, site_file)
     with held_out(recording.building):

@@ -41,6 +41,7 @@ def kinds(events):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow
 def test_a_still_tag_on_a_border_changes_room_at_most_twice_in_10_minutes(estimator):
     assert border_changes(two_rooms(estimator), Radio(), tags=30).max() <= 2
 

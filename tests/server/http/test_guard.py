@@ -69,6 +69,7 @@ async def test_an_agent_reports_only_as_its_own_anchors(tmp_path):
         assert (await http.post("/v1/readings", json={"readings": [own]})).json()["stored"] == 1
 
 
+@pytest.mark.slow
 async def test_another_web_site_reaches_no_route_but_may_link_to_the_page(tmp_path):
     async with served(tmp_path) as (server, http):
         for host in ("rebound.example", "localhost.rebound.example", "localhost@x.example", ""):

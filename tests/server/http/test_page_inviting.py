@@ -10,6 +10,7 @@ from tests.support.installing import redeemed, secured
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 
+@pytest.mark.slow
 async def test_the_button_gives_an_invitation_that_works(browser, tmp_path):
     options = {"ignore_https_errors": True, "permissions": ["clipboard-read", "clipboard-write"]}
     async with (

@@ -8,6 +8,7 @@ from tests.support.wire import logged
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 
+@pytest.mark.slow
 async def test_the_first_name_brings_the_offer_to_stop_and_erase_passers_by(browser, tmp_path):
     async with (
         served(tmp_path) as (server, _),

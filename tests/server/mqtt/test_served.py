@@ -16,6 +16,7 @@ anchors: [{{id: den, position: [0, 0, 1]}}]
 STATUS, EVENTS = "positioning/status", "positioning/events"
 
 
+@pytest.mark.slow
 def test_a_killed_server_shows_as_offline_and_its_restart_sends_no_tag_away(tmp_path):
     (tmp_path / "site.yaml").write_text(SITE)
 
