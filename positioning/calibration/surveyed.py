@@ -183,7 +183,8 @@ def _fit_exponent(site: Site, spots: Spots, spread_db: Floats) -> tuple[float, F
     if not _EXPONENT_RANGE[0] < exponent < _EXPONENT_RANGE[1]:
         raise InputError(
             f"the survey gives a path-loss exponent of {exponent:.1f}, which no building has; "
-            "check that the truth and the anchors are in metres, on the same axes and rightly named"
+            "check that this tag was the one carried, that no anchors are mixed up, and that all "
+            "places are in metres on the same axes"
         )
     exponent = round(max(exponent, _LEAST_EXPONENT), 2)
     return exponent, np.where(free, exponent, spots.exponent)

@@ -158,7 +158,7 @@ async def test_calibrating_warns_of_parts_from_before_an_anchor_was_moved(tmp_pa
         await put(http, "after", zone="east")
         await http.post("/v1/survey/calibration")
         (warning,) = (await finished(http))["warnings"]
-    assert "had c elsewhere during 2 of the survey's 3 parts" in warning
+    assert "(2 of 3) from before these anchors changed place: c;" in warning
 
 
 async def test_a_wrong_part_is_refused_with_its_cause(tmp_path):

@@ -32,6 +32,6 @@ def warning(database: Database, site: Site, recorded_at: Sequence[float]) -> str
     if not outdated:
         return None
     return (
-        f"the site had {some(sorted(anchors))} elsewhere during {outdated:,} of the survey's "
-        f"{len(recorded_at):,} parts; if that was a real move, remove the parts from before it"
+        f"the survey has parts ({outdated:,} of {len(recorded_at):,}) from before these anchors "
+        f"changed place: {some(sorted(anchors))}; if they really moved, remove those parts"
     )
