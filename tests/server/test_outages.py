@@ -133,7 +133,13 @@ def test_the_first_releases_database_spool_agent_and_client_work_with_this_serve
     with server:
         with live_agents(folder, server.address, LINKS, old) as first:
             until_tracked_past(server, time.time() + 1)
+            # The first release may begin in the wrong room, having heard only some anchors.
+            with server.client() as client:
+                eventually(lambda: all(client.get_position(tag).zone == tag for tag in TAGS))
             server.stop()
+            with closing(sqlite3.connect(folder / "store.db")) as store:
+                before = store.execute("SELECT kind, zone FROM events ORDER BY id").fetchall()
+            assert {("enter", "east"), ("enter", "west")} <= set(before)
             eventually(lambda: len(list(folder.glob("spool-*/*.spool"))) >= len(ANCHORS))
         server.command, server.popen = POSITIONING, {}
         server.start()
@@ -145,7 +151,7 @@ def test_the_first_releases_database_spool_agent_and_client_work_with_this_serve
             ]
             assert {anchor["state"] for anchor in old_client("anchor", "list")} == {"online"}
             with server.client() as client:
-                assert [event.kind for event in client.events()] == ["enter", "enter"]
+                assert [(event.kind, event.zone) for event in client.events()] == before
             assert not list(folder.glob("spool-*/*.spool"))
         # What the old agents leave in their spools, the new ones deliver.
         with live_agents(folder, server.address, dict.fromkeys(ANCHORS, ())):

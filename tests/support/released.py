@@ -4,7 +4,7 @@ import io
 import os
 import subprocess
 import sys
-import tarfile
+import zipfile
 
 from tests.support.environment import ROOT, missing, program
 
@@ -13,12 +13,12 @@ COMMIT = "f9617e1"
 
 def unpack(folder):
     """Gives the environment in which `python -P` runs the released code."""
-    command = [program("git"), "-C", ROOT, "archive", COMMIT, "positioning"]
+    command = [program("git"), "-C", ROOT, "archive", "--format=zip", COMMIT, "positioning"]
     archive = subprocess.run(command, capture_output=True)
     if archive.returncode:
         missing(f"the commit {COMMIT}, which a shallow clone lacks,")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)
     return os.environ | {"PYTHONPATH": str(folder)}
 
 

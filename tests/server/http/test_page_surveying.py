@@ -188,6 +188,7 @@ async def test_a_room_is_taught_by_choosing_it_or_by_correcting_a_tag(browser, t
         await button(page, "Another room…").tap()
         await answer(page, {"Name": "Pantry"})
         await page.locator("#survey-rooms").get_by_text("Pantry").tap()
+        await asyncio.sleep(1)  # a shorter stay could fall between two readings
         await button(page, "Stop").tap()
 
         async def taught():
