@@ -109,8 +109,7 @@ def in_effect(stored: list[StoredPart], site: SiteInEffect) -> list[SurveyPart]:
         device, points = site.identities.resolve(part.device)[1], part.points
         seconds = min(part.seconds, next_since.get(device, math.inf) - part.since)
         next_since[device] = part.since
-        if part.plan:
-            plan = _plan(site.file.site, part.floor)
+        if part.plan and (plan := _plan(site.file.site, part.floor)) != part.plan:
             points = tuple(
                 Waypoint(*part.plan.carried((p.x, p.y), plan), p.z, p.time) for p in points
             )
