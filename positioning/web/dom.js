@@ -27,14 +27,20 @@ export function syncChildren(parent, items, make, update) {
   if (focused?.isConnected && focused !== document.activeElement) focused.focus();
 }
 
-/** `actions` are {label, run, style}. */
+/** `actions` are {label, run, style, waits}. One that `waits` is disabled while it runs. */
 export function syncButtons(parent, actions) {
   syncChildren(
     parent,
     actions.filter(Boolean).map((action) => ({ key: action.label, ...action })),
     ({ label }) => element("button", {}, label),
-    (button, { run, style = "" }) =>
-      Object.assign(button, { onclick: () => run(), className: style }),
+    (button, { run, style = "", waits = false }) => {
+      button.className = style;
+      button.onclick = async () => {
+        button.disabled = waits;
+        await run();
+        button.disabled = false;
+      };
+    },
   );
 }
 

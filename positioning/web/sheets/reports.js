@@ -8,7 +8,7 @@ import { label, labelOf } from "../site.js";
 import { serverTime, state, watch } from "../state.js";
 import { colourFor, shortLabel } from "../tags.js";
 import { tagColour } from "../theme.js";
-import { card } from "./cards.js";
+import { card, showCards } from "./cards.js";
 import { occupancyChart } from "./occupancy-chart.js";
 
 const MOST_ROWS = 200;
@@ -77,8 +77,8 @@ function askForDays() {
 /** A link cannot send the token. */
 const download = (label, path, without = {}) => ({
   label,
-  async run(button) {
-    button.disabled = true;
+  waits: true,
+  async run() {
     try {
       const response = await send("GET", withQuery(`v1/${path}.csv`, { ...query(), ...without }));
       const href = URL.createObjectURL(new Blob([BYTE_ORDER_MARK, await response.blob()]));
@@ -87,7 +87,6 @@ const download = (label, path, without = {}) => ({
     } catch (error) {
       complain(error);
     }
-    button.disabled = false;
   },
 });
 
@@ -124,18 +123,12 @@ function cards(dwell, occupancy) {
     `The ${MOST_ROWS} longest of ${dwell.length.toLocaleString()}. The CSV has all.`;
   const isEmpty = !dwell.length || !occupancy.length;
   return [
-    card(
-      "Occupancy",
-      isEmpty && none,
-      [download("CSV", "reports/occupancy")],
-      !isEmpty && occupancyChart(occupancy),
-    ),
-    card(
-      "Time in each zone",
-      dwell.length ? cut : none,
-      [download("CSV", "reports/dwell")],
-      dwell.length && dwellTable(dwell),
-    ),
+    card("Occupancy", isEmpty && none, [download("CSV", "reports/occupancy")], {
+      body: !isEmpty && occupancyChart(occupancy),
+    }),
+    card("Time in each zone", dwell.length ? cut : none, [download("CSV", "reports/dwell")], {
+      body: dwell.length && dwellTable(dwell),
+    }),
     card(
       "More downloads",
       "Every event, and every position that the history keeps, of that period and tag.",
@@ -154,7 +147,7 @@ async function load() {
     (error) => [card("No report", sentence(error.message), [{ label: "Try again", run: load }])],
   );
   if (own !== asked) return;
-  results.replaceChildren(...shown);
+  showCards(results, shown);
   results.ariaBusy = "false";
 }
 

@@ -5,7 +5,7 @@ import { adding, changing, idFor, removing } from "../edit/saving.js";
 import { byText, exactDuration, joined, sentence } from "../format.js";
 import { label, labelOf } from "../site.js";
 import { state } from "../state.js";
-import { card, entries } from "./cards.js";
+import { card } from "./cards.js";
 import { saveWithUndo } from "./saving.js";
 
 const KINDS = {
@@ -119,6 +119,7 @@ export function rulesCard(webhooks) {
     const isLost = rule.webhook && webhooks?.every(({ name }) => name !== rule.webhook);
     const remove = () => saveWithUndo("The rule is deleted.", removing(rule)).catch(complain);
     return {
+      key: rule.id,
       title: inWords(rule),
       detail: joined(
         rule.id,
@@ -142,6 +143,6 @@ export function rulesCard(webhooks) {
     "Rules",
     "A rule raises an alert, which shows under Alerts and may call a webhook.",
     [add],
-    entries(rows),
+    { rows },
   );
 }

@@ -8,7 +8,7 @@ import { eraseDevice } from "../edit/erasing.js";
 import { forgetStrangers, storesStrangers } from "../edit/strangers.js";
 import { exactDuration } from "../format.js";
 import { state, watch } from "../state.js";
-import { card } from "./cards.js";
+import { card, showCards } from "./cards.js";
 import { rulesCard } from "./rules.js";
 import { saveWithUndo } from "./saving.js";
 import { tokensCard } from "./tokens.js";
@@ -43,7 +43,10 @@ const SETTINGS = [
 
 const valueOf = ({ name, from = name }) => state.site[from];
 
+const cards = element("div", { className: "cards" });
 let secrets = null; // the webhooks and tokens, which only an admin gets
+let asked = 0;
+let askedAsAdmin; // undefined when they are to be asked for again
 
 function editSettings() {
   const field = (setting) => {
@@ -71,12 +74,9 @@ function trackingCard() {
     const { label, unit, text = (value) => `${value} ${unit}`.replace("-", "−") } = setting;
     return [element("dt", {}, label), element("dd", {}, text(valueOf(setting)))];
   });
-  return card(
-    "Tracking",
-    null,
-    [secrets && { label: "Change", run: editSettings }],
-    element("dl", {}, ...facts),
-  );
+  return card("Tracking", null, [secrets && { label: "Change", run: editSettings }], {
+    body: element("dl", {}, ...facts),
+  });
 }
 
 const privacyCard = () =>
@@ -85,48 +85,48 @@ const privacyCard = () =>
     storesStrangers() && { label: "Track only named devices", run: forgetStrangers },
   ]);
 
-const accountCard = () =>
+const accountCard = (isAdmin) =>
   card(
-    secrets ? "Signed in as an admin" : "Signed in as a reader",
-    !secrets && "Changing anything needs an admin's token.",
+    isAdmin ? "Signed in as an admin" : "Signed in as a reader",
+    !isAdmin && "Changing anything needs an admin's token.",
     [
-      !secrets && { label: "Sign in as an admin", run: mayEdit, style: "primary" },
+      !isAdmin && { label: "Sign in as an admin", run: mayEdit, style: "primary" },
       { label: "Sign out", run: signOut },
     ],
   );
 
 function render() {
   if (state.mode !== "settings") return;
-  const cards = [
+  showCards(cards, [
     rulesCard(secrets?.webhooks),
     secrets && webhooksCard(secrets.webhooks, load),
     trackingCard(),
     secrets && tokensCard(secrets.tokens, load),
     secrets && privacyCard(),
-    hasToken() && accountCard(),
-  ];
-  $("settings").replaceChildren(element("div", { className: "cards" }, ...cards));
+    hasToken() && accountCard(state.status.may_edit),
+  ]);
 }
 
+/** An answer that a later request has overtaken is dropped. */
 async function load() {
   if (state.mode !== "settings") return;
+  const own = ++asked;
+  askedAsAdmin = state.status.may_edit;
   try {
     const found =
-      state.status.may_edit &&
+      askedAsAdmin &&
       (await Promise.all(["v1/webhooks", "v1/tokens"].map((path) => request("GET", path))));
-    secrets = found ? Object.assign(...found) : null;
+    if (own === asked) secrets = found ? Object.assign(...found) : null;
   } catch (error) {
+    if (error.isPassing) askedAsAdmin = undefined;
     complain(error);
   }
   render();
 }
 
 export function startSettings() {
-  let wasAdmin;
+  $("settings").append(cards);
   watch(["mode"], load);
   watch(["site"], render);
-  watch(["status"], () => {
-    if (wasAdmin !== state.status.may_edit) load();
-    wasAdmin = state.status.may_edit;
-  });
+  watch(["status"], () => askedAsAdmin !== state.status.may_edit && load());
 }

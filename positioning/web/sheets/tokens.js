@@ -5,7 +5,7 @@ import { changingToken } from "../connection.js";
 import { ask, showSecret } from "../dialog.js";
 import { nameField } from "../edit/saving.js";
 import { clock, joined, wordsOf } from "../format.js";
-import { card, entries } from "./cards.js";
+import { card } from "./cards.js";
 
 const ROLES = [
   ["reader", "Reader: sees everything"],
@@ -55,6 +55,7 @@ export function tokensCard(tokens, reload) {
   const rows = tokens
     .filter((token) => token.revoked_at === null)
     .map((token) => ({
+      key: token.name,
       title: token.name,
       detail: joined(
         token.role,
@@ -66,5 +67,5 @@ export function tokensCard(tokens, reload) {
   const text =
     !tokens.length && "There are none, so whoever can reach this server may do anything.";
   const add = { label: "Make a token", run: () => createToken(!tokens.length, reload) };
-  return card("Tokens", text, [add], entries(rows));
+  return card("Tokens", text, [add], { rows });
 }

@@ -3,7 +3,7 @@
 import { request } from "../api.js";
 import { ask, complain, showSecret, toast } from "../dialog.js";
 import { nameField } from "../edit/saving.js";
-import { card, entries } from "./cards.js";
+import { card } from "./cards.js";
 
 const pathOf = (name) => `v1/webhooks/${encodeURIComponent(name)}`;
 
@@ -34,14 +34,12 @@ async function editWebhook(webhook, all, reload) {
   });
 }
 
-async function test({ name }, button) {
-  button.disabled = true;
-  await request("POST", `${pathOf(name)}/test`).then(
+function test({ name }) {
+  return request("POST", `${pathOf(name)}/test`).then(
     ({ fault }) =>
       toast(fault ? `The call failed: ${fault}.` : "It answered.", { error: Boolean(fault) }),
     complain,
   );
-  button.disabled = false;
 }
 
 function remove({ name }, reload) {
@@ -55,10 +53,11 @@ function remove({ name }, reload) {
 
 export function webhooksCard(webhooks, reload) {
   const rows = webhooks.map((webhook) => ({
+    key: webhook.name,
     title: webhook.name,
     detail: webhook.url,
     actions: [
-      { label: "Test", run: (button) => test(webhook, button) },
+      { label: "Test", run: () => test(webhook), waits: true },
       { label: "Secret", run: () => showItsSecret(webhook) },
       { label: "Change", run: () => editWebhook(webhook, webhooks, reload) },
       { label: "Delete", run: () => remove(webhook, reload), style: "danger" },
@@ -67,5 +66,5 @@ export function webhooksCard(webhooks, reload) {
   const add = { label: "Add a webhook", run: () => editWebhook(null, webhooks, reload) };
   const text =
     "Each alert is posted as JSON, and tried again for a day. Only admins see the addresses.";
-  return card("Webhooks", text, [add], entries(rows));
+  return card("Webhooks", text, [add], { rows });
 }

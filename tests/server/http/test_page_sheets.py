@@ -1,5 +1,6 @@
 """The page's reports and settings, in Chromium."""
 
+import asyncio
 import csv
 import re
 
@@ -80,6 +81,7 @@ async def test_settings_tokens_and_erasing_are_on_the_page(browser, tmp_path):
             await button(page, "Make it").click()
             secret = await page.get_by_role("textbox", name="Token").input_value()
             await button(page, "Close").click()
+            await expect(card(page, "Tokens").locator("li").filter(has_text=name)).to_be_visible()
         me, wall = tokens.read_all(server.service.database)
         assert (me.role, wall.role, wall.digest) == ("admin", "reader", tokens.digest(secret))
         await button(card(page, "Tokens").locator("li").filter(has_text="Wall"), "Revoke").click()
@@ -92,3 +94,66 @@ async def test_settings_tokens_and_erasing_are_on_the_page(browser, tmp_path):
             await button(page, "Erase").click()
         await expect(page.locator("#settings")).to_contain_text("Signed in as an admin")
         assert await server.service.queries.get_positions(["keys"]) == []
+
+
+async def test_a_press_and_the_focus_outlast_a_change_of_the_site(browser, tmp_path):
+    site = SITE + "rules: [{id: lost, when: missing}]\n"
+    async with served(tmp_path, site) as (server, _), visit(browser, server.url) as page:
+        await button(page, "Settings").click()
+        controls = [button(page, "Make a token"), button(card(page, "Rules"), "Change")]
+        for minutes, control in enumerate(controls, 5):
+            await control.hover()
+            await page.mouse.down()
+            await server.service.apply_site(
+                site + f"tracking: {{away_after_s: {60 * minutes}}}", {}
+            )
+            await expect(card(page, "Tracking")).to_contain_text(f"{minutes} min")
+            await page.mouse.up()
+            await button(page, "Cancel").click()
+            await expect(control).to_be_focused()
+
+
+async def test_a_press_on_a_download_outlasts_a_new_report(browser, tmp_path):
+    async with served(tmp_path, SITE) as (server, _), visit(browser, server.url) as page:
+        await send(server, touring("keys", (1, 30)), touring("cat", (9, 30)))
+        await button(page, "Reports").click()
+        table = card(page, "Time in each zone")
+        await expect(table.locator("tr")).to_have_count(3)
+        await button(card(page, "Occupancy"), "CSV").hover()
+        await page.mouse.down()
+        await page.get_by_role("combobox", name="Tag", exact=True).select_option("cat")
+        await expect(table.locator("tr")).to_have_count(2)
+        async with page.expect_download() as download:
+            await page.mouse.up()
+        assert (await download.value).suggested_filename == "occupancy.csv"
+
+
+async def test_settings_opened_in_an_outage_are_whole_after_it(browser, tmp_path):
+    async with served(tmp_path, SITE) as (server, _), visit(browser, server.url) as page:
+        await expect(page.locator("#connection")).to_have_text("Connected")
+        await page.route("**/v1/tokens", lambda route: route.abort(), times=1)
+        await button(page, "Settings").click()
+        await expect(page.locator("#toast")).to_contain_text("cannot be reached")
+        await expect(button(page, "Make a token")).to_be_visible()
+
+
+async def test_a_late_answer_does_not_bring_back_a_deleted_webhook(browser, tmp_path):
+    async def hold(route):
+        held.set_result((route, await route.fetch()))
+
+    async with served(tmp_path, SITE) as (server, http), visit(browser, server.url) as page:
+        await http.put("/v1/webhooks/door", json={"url": f"{server.url}/door"})
+        await button(page, "Settings").click()
+        webhooks = card(page, "Webhooks")
+        await expect(webhooks).to_contain_text("door")
+        held = asyncio.get_running_loop().create_future()
+        await page.route("**/v1/webhooks", hold, times=1)
+        await button(page, "Settings").click()
+        route, old = await held
+        await button(webhooks, "Delete").click()
+        await answer(page, {})
+        await expect(webhooks).not_to_contain_text("door")
+        await route.fulfill(response=old)
+        await server.service.apply_site(SITE + "tracking: {away_after_s: 300}", {})
+        await expect(card(page, "Tracking")).to_contain_text("5 min")
+        assert "door" not in await webhooks.inner_text()
