@@ -63,16 +63,16 @@ export function occupancyChart(rows) {
   const zones = [...byZone].sort((a, b) => used(b[1]) - used(a[1])).slice(0, MOST_ZONES);
   const top = rows.reduce((most, row) => Math.max(most, row.peak), 1);
   const times = zones[0][1].map((row) => row.time);
-  const each = times.length > 1 ? ` in steps of ${exactDuration(times[1] - times[0])}` : "";
+  const step = times.length > 1 ? times[1] - times[0] : 0;
+  const each = step ? ` in steps of ${exactDuration(step)}` : "";
   const only = byZone.size > MOST_ZONES ? ` These are the ${MOST_ZONES} busiest zones.` : "";
   const readout = element(
     "output",
     {},
     `Dark is the average number of tags${each}, and light the most.${only}`,
   );
-  const ticks = [
-    ...new Set([0, 0.5, 1].map((share) => times[Math.floor(share * (times.length - 1))])),
-  ];
+  // A row's time is the start of its step, so the chart ends a step after the last.
+  const ticks = [...new Set([0, 0.5, 1].map((share) => times[0] + share * times.length * step))];
   const axis = element(
     "div",
     { className: "axis" },

@@ -41,6 +41,8 @@ async def test_a_reader_sees_reports_and_downloads_them_but_gets_no_secret(brows
                 re.compile(r"Zoëwest12 min \d+ s")
             )
             await expect(page.get_by_role("img", name="east: at most 1 tag")).to_be_visible()
+            # Four steps of a minute: the labels stand at the chart's edges and at its middle.
+            await expect(page.locator(".axis span")).to_contain_text(["22:13", "22:15", "22:17"])
             rows = await downloaded(button(table, "CSV"))
             assert [(r["name"] or None, float(r["seconds"])) for r in rows] == [
                 (r.name, r.seconds) for r in dwell
